@@ -13,18 +13,17 @@ if platform.machine().lower() in ("x86_64", "amd64"):
 # On Linux the kernels share torch's OpenMP runtime. Elsewhere a second runtime would clash with it.
 OPENMP = ["-fopenmp"] if sys.platform == "linux" else []
 FLAGS = ["-std=c++17", "-O3", "-g0", "-fno-wrapv", "-fno-math-errno", "-ffp-contract=fast", *OPENMP]
-SOURCES = {"kernels": "kernels.cpp", "algorithms": "moments.cpp"}
+SOURCES = ["torchive/kernels/kernels.cpp", "torchive/kernels/moments.cpp"]
 
 setup(
     ext_modules=[
         Extension(
-            f"torchive.{package}._{name}",
-            [f"torchive/{package}/{source}"],
+            f"torchive.kernels._{name}",
+            SOURCES,
             extra_compile_args=FLAGS + flags,
             extra_link_args=OPENMP,
             optional=True,
         )
-        for package, source in SOURCES.items()
         for name, flags in INSTRUCTION_SETS.items()
     ]
 )

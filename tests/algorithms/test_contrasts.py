@@ -8,7 +8,7 @@ from tests.algorithms import boxes
 from tests.algorithms.problems import assert_near, covariance, fields, problem, tensors
 from torchive import algorithms
 from torchive import functional as fn
-from torchive.algorithms import scores
+from torchive.algorithms.nonlinearities import NAMED
 
 variables = pytest.mark.parametrize("variable", ["w", "a"])
 
@@ -101,10 +101,10 @@ def test_the_contrast_is_the_printed_sum():
 
 
 @fields
-@pytest.mark.parametrize("name", scores.NAMED)
+@pytest.mark.parametrize("name", NAMED)
 def test_a_slope_is_the_scores_derivative(real, name):
     s = 0.5 * torch.randn(20, dtype=torch.float64 if real else torch.complex128)
-    value, slope = scores.NAMED[name]
+    value, slope = NAMED[name]
 
     def along(h):
         return (value(s + h) - value(s - h)) / (2 * abs(h))

@@ -1,7 +1,6 @@
 """Every algorithm of Koldovský and Tichavský's paper, batched, for real or complex data."""
 
 from torchive.algorithms.baselines import bell_sejnowski, fastica, mpdr, natural_gradient
-from torchive.algorithms.batch import Solution
 from torchive.algorithms.contrasts import (
     contrast,
     contrast_gradient,
@@ -10,6 +9,7 @@ from torchive.algorithms.contrasts import (
 )
 from torchive.algorithms.extraction import ogice, ogive
 from torchive.algorithms.model import background, blocking_matrix, demixing_matrix, mixing_matrix
+from torchive.algorithms.problems import Solution
 
 __all__ = [
     "Solution",

@@ -6,27 +6,30 @@ import torch
 from torch import Tensor
 
 from torchive import functional as fn
-from torchive.algorithms import scores
-from torchive.algorithms.batch import (
-    Batch,
+from torchive.algorithms.model import demixing_matrix
+from torchive.algorithms.moments import Moments
+from torchive.algorithms.nonlinearities import (
+    Score,
+    check_score,
+)
+from torchive.algorithms.problems import (
+    Problems,
     Solution,
     State,
     check_step_size,
     iterate,
     norm,
-    unit_variance,
+    to_unit_variance,
 )
-from torchive.algorithms.model import demixing_matrix
-from torchive.algorithms.moments import Moments
 from torchive.kernels import ops
 from torchive.kernels.plain import abs2
 
 
 def mpdr(x: Tensor, mixing: Tensor) -> Solution:
     """Steer the minimum-power distortionless beamformer, ``w = C⁻¹a/(aᴴC⁻¹a)``, at ``a``."""
-    batch = Batch(x, mixing, None, joint=False, name="mixing")
-    none = torch.zeros_like(batch.state["index"])
-    return batch.solution(batch.state["w"], none, none == 0)
+    problems = Problems(x, mixing, None, joint=False, name="mixing")
+    none = torch.zeros_like(problems.state["index"])
+    return problems.solution(problems.state["w"], none, none == 0)
 
 
 def fastica(
@@ -43,29 +46,29 @@ def fastica(
     ``ν = sφᵀ/N``, and ``ρ`` is the mean of ``∂φ/∂conj(s)``. A problem stops when
     ``1 − |w_newᴴCw|`` is below the tolerance.
     """
-    scores.check(score, slope=True)
-    batch = Batch(x, initial_mixing, initial_separating, joint=False)
-    batch.state["w"] = unit_variance(batch.state["w"], batch.state["C"])
-    moments = Moments(batch, score)
+    check_score(score, slope=True)
+    problems = Problems(x, initial_mixing, initial_separating, joint=False)
+    problems.state["w"] = to_unit_variance(problems.state["w"], problems.state["C"])
+    moments = Moments(problems, score)
 
     def update(state: State, _: int) -> Tensor:
         w, covariance = state["w"], state["C"]
         moment = moments(state, w[:, :, None])[:, :, 0]
         nu, rho = fn.inner(w, moment), moments.slope(state, w)
         step = fn.scaled(ops.solve(covariance, moment) - fn.scaled(w, nu), (rho - nu).reciprocal())
-        state["w"] = unit_variance(w - step, covariance)
+        state["w"] = to_unit_variance(w - step, covariance)
         return (1 - fn.inner(state["w"], ops.multiply(covariance, w)[0]).abs()).abs()[:, 0]
 
-    return batch.solution(*iterate(update, batch.state, "w", iterations, tolerance))
+    return problems.solution(*iterate(update, problems.state, "w", iterations, tolerance))
 
 
 def _ica_update(
-    batch: Batch, score: scores.Score, step: Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
+    problems: Problems, score: Score, step: Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
 ) -> Callable[[State, int], Tensor]:
     """Start from ``W_ICE``. ``step(W, conj(φ)Xᴴ/N)`` returns the new ``W`` and the gradient."""
-    a = batch.blocking_start()
-    batch.state["W"] = demixing_matrix(batch.state.pop("w"), a)
-    moments = Moments(batch, score)
+    a = problems.blocking_start()
+    problems.state["W"] = demixing_matrix(problems.state.pop("w"), a)
+    moments = Moments(problems, score)
 
     def update(state: State, _: int) -> Tensor:
         state["W"], gradient = step(state["W"], moments(state, state["W"].conj()).conj())
@@ -82,21 +85,23 @@ def bell_sejnowski(
     iterations: int = 5000,
     tolerance: float | None = 1e-3,
     step_size: float = 0.02,
-    score: scores.Score = "tanh",
+    score: Score = "tanh",
 ) -> Solution:
     """Separate all components by Bell and Sejnowski's ``W += μ(W⁻ᴴ − conj(φ(WX))Xᴴ/N)``.
 
     It starts from ``W_ICE``, and stops when the bracket's Frobenius norm is below the tolerance.
     """
     check_step_size(step_size)
-    batch = Batch(x, initial_mixing, initial_separating, joint=False)
+    problems = Problems(x, initial_mixing, initial_separating, joint=False)
 
     def step(demixing: Tensor, moment: Tensor) -> tuple[Tensor, Tensor]:
         gradient = torch.linalg.inv_ex(demixing)[0].mH - moment
         return demixing + step_size * gradient, gradient
 
-    update = _ica_update(batch, score, step)
-    return batch.solution(*iterate(update, batch.state, "W", iterations, tolerance), matrix=True)
+    update = _ica_update(problems, score, step)
+    return problems.solution(
+        *iterate(update, problems.state, "W", iterations, tolerance), matrix=True
+    )
 
 
 def natural_gradient(
@@ -108,7 +113,7 @@ def natural_gradient(
     iterations: int = 5000,
     tolerance: float | None = 1e-3,
     step_size: float = 0.02,
-    score: scores.Score = "tanh",
+    score: Score = "tanh",
 ) -> Solution:
     """Separate all components by Amari's ``W += μ(I − G)W``, with ``G = conj(φ(Y))Yᴴ/N``.
 
@@ -117,9 +122,9 @@ def natural_gradient(
     and Gupta's form, ``W ← (W + μ(I − G/c)W)/c`` with ``c = Σ|Gᵢⱼ|/d``, which bounds the step.
     """
     check_step_size(step_size)
-    batch = Batch(x, initial_mixing, initial_separating, joint=False)
-    channels = batch.x.shape[-2]
-    identity = torch.eye(channels, dtype=batch.dtype, device=batch.x.device)
+    problems = Problems(x, initial_mixing, initial_separating, joint=False)
+    channels = problems.x.shape[-2]
+    identity = torch.eye(channels, dtype=problems.dtype, device=problems.x.device)
     diagonal = identity == 1
 
     def step(demixing: Tensor, moment: Tensor) -> tuple[Tensor, Tensor]:
@@ -131,5 +136,7 @@ def natural_gradient(
         gain = channels / (abs2(relative) + fn.TINY).sqrt().sum((-2, -1), keepdim=True)
         return gain * (demixing + step_size * (demixing - gain * change)), gradient
 
-    update = _ica_update(batch, score, step)
-    return batch.solution(*iterate(update, batch.state, "W", iterations, tolerance), matrix=True)
+    update = _ica_update(problems, score, step)
+    return problems.solution(
+        *iterate(update, problems.state, "W", iterations, tolerance), matrix=True
+    )

@@ -12,8 +12,13 @@ from torch import Tensor
 from torch.nn.functional import softplus
 
 from torchive import functional as fn
-from torchive.algorithms import scores
 from torchive.algorithms.model import background, blocking_matrix
+from torchive.algorithms.nonlinearities import (
+    Score,
+    apply_joint_score,
+    apply_score,
+    check_score,
+)
 from torchive.kernels import ops
 from torchive.kernels.plain import abs2
 
@@ -128,7 +133,7 @@ def _gradient(x: Tensor, w: Tensor, phi: Tensor, variable: str, correlated: bool
 
 
 def contrast_gradient(
-    x: Tensor, separating: Tensor, *, score: scores.Score = "tanh", variable: str = "w"
+    x: Tensor, separating: Tensor, *, score: Score = "tanh", variable: str = "w"
 ) -> Tensor:
     """Return the gradient of :func:`contrast` under the orthogonal constraint.
 
@@ -142,8 +147,8 @@ def contrast_gradient(
         score: ``φ = −∂ log f/∂s``, as in :func:`ogice`
         variable: ``"w"`` or ``"a"``; the other vector follows it
     """
-    scores.check(score)
-    phi = scores.evaluate(score, fn.apply_filter(separating, x))
+    check_score(score)
+    phi = apply_score(score, fn.apply_filter(separating, x))
     return _gradient(x, separating, phi, variable, False)
 
 
@@ -151,7 +156,7 @@ def joint_contrast_gradient(
     x: Tensor,
     separating: Tensor,
     *,
-    score: scores.Score = "tanh",
+    score: Score = "tanh",
     variable: str = "w",
     correlated: bool = False,
 ) -> Tensor:
@@ -164,6 +169,6 @@ def joint_contrast_gradient(
         variable: ``"w"`` or ``"a"``
         correlated: include the third term
     """
-    scores.check(score)
-    phi = scores.evaluate_jointly(score, fn.apply_filter(separating, x), None)
+    check_score(score)
+    phi = apply_joint_score(score, fn.apply_filter(separating, x), None)
     return _gradient(x, separating, phi, variable, correlated)

@@ -6,12 +6,24 @@ import torch
 from torch import Tensor
 
 from torchive import functional as fn
-from torchive.algorithms import batch as batches
-from torchive.algorithms import scores
-from torchive.algorithms.batch import Batch, Solution, State, finite, iterate, norm
 from torchive.algorithms.contrasts import cross_covariance, in_mixing, third_term
 from torchive.algorithms.model import demixing_matrix
 from torchive.algorithms.moments import Moments
+from torchive.algorithms.nonlinearities import (
+    Score,
+    check_score,
+)
+from torchive.algorithms.problems import (
+    Problems,
+    Solution,
+    State,
+    check_step_size,
+    finite,
+    is_singular,
+    iterate,
+    norm,
+    to_unit_variance,
+)
 from torchive.extractor.checks import count
 from torchive.kernels import ops
 from torchive.kernels.plain import abs2
@@ -83,32 +95,32 @@ class _Update:
         if self.step_size is None:
             nu = fn.inner(w, moment)
             w = w + fn.scaled(direction, nu / (self.moments.slope(state, w) - nu))
-            state["w"] = batches.unit_variance(w, state["C"])
+            state["w"] = to_unit_variance(w, state["C"])
         else:
             state["w"] = w + self.step_size * direction
         return norm(gradient)
 
 
-def _precondition(batch: Batch, precondition: Tensor | str | None, variant: str) -> bool:
+def _precondition(problems: Problems, precondition: Tensor | str | None, variant: str) -> bool:
     """Put a fixed ``D`` in the state, and return whether ``D`` is ``W_ICE`` instead."""
     if precondition is None:
         return False
     if variant != "w":
         raise ValueError("the paper preconditions the step in w only: pass variant='w'")
-    covariance = batch.state["C"]
+    covariance = problems.state["C"]
     if not isinstance(precondition, str):
-        matrix = batch.double("precondition", precondition)
-        own = covariance.shape[1 if batch.joint else 2 :]
+        matrix = problems.double("precondition", precondition)
+        own = covariance.shape[1 if problems.joint else 2 :]
         if matrix.shape[-2:] != own[-2:] or (torch.linalg.slogdet(matrix)[0] == 0).any():
             raise ValueError(f"precondition must hold non-singular {own[-1]} × {own[-1]} matrices")
-        batch.state["D"] = batch.flat("precondition", matrix, *own).reshape(covariance.shape)
+        problems.state["D"] = problems.flat("precondition", matrix, *own).reshape(covariance.shape)
     elif precondition == "whiten":
-        batch.state["D"] = torch.linalg.inv(torch.linalg.cholesky(covariance)).contiguous()
+        problems.state["D"] = torch.linalg.inv(torch.linalg.cholesky(covariance)).contiguous()
     elif precondition == "demix":
-        batch.blocking_start()
+        problems.blocking_start()
     else:
         raise ValueError(f"precondition must be a matrix, 'whiten' or 'demix': {precondition!r}")
-    return "D" not in batch.state
+    return "D" not in problems.state
 
 
 def ogice(
@@ -120,7 +132,7 @@ def ogice(
     iterations: int = 5000,
     tolerance: float | None = 1e-3,
     step_size: float | str = 0.1,
-    score: scores.Score = "tanh",
+    score: Score = "tanh",
     unit_variance: bool = True,
     precondition: Tensor | str | None = None,
     criterion: str = "normalized",
@@ -156,19 +168,19 @@ def ogice(
         >>> ogice(x, torch.tensor([1.0, 0.1, 0.1])).source.shape
         torch.Size([8, 500])
     """
-    batch = Batch(x, initial_mixing, initial_separating, joint=False)
+    problems = Problems(x, initial_mixing, initial_separating, joint=False)
     if step_size == "adaptive":
         if variant != "w":
             raise ValueError("the adaptive step is a step in w: pass variant='w'")
-        scores.check(score, slope=True)
-        batch.state["w"] = batches.unit_variance(batch.state["w"], batch.state["C"])
+        check_score(score, slope=True)
+        problems.state["w"] = to_unit_variance(problems.state["w"], problems.state["C"])
     else:
-        batches.check_step_size(step_size)
+        check_step_size(step_size)
     mu = None if isinstance(step_size, str) else step_size
-    demix = _precondition(batch, precondition, variant)
+    demix = _precondition(problems, precondition, variant)
     switch = criterion, threshold, switch_period
-    update = _Update(Moments(batch, score), variant, mu, unit_variance, *switch, demix)
-    return batch.solution(*iterate(update, batch.state, "w", iterations, tolerance))
+    update = _Update(Moments(problems, score), variant, mu, unit_variance, *switch, demix)
+    return problems.solution(*iterate(update, problems.state, "w", iterations, tolerance))
 
 
 def ogive(
@@ -182,7 +194,7 @@ def ogive(
     iterations: int = 4000,
     tolerance: float | None = 1e-3,
     step_size: float = 0.1,
-    score: scores.Score = "tanh",
+    score: Score = "tanh",
     unit_variance: bool = True,
     precondition: Tensor | str | None = None,
     criterion: str = "normalized",
@@ -203,32 +215,34 @@ def ogive(
         score: a name, or the whole joint score as a function of ``(problem, mixture, time)``,
             which gets the pilot as one more mixture and returns the same shape
     """
-    batch = Batch(x, initial_mixing, initial_separating, joint=True)
-    batches.check_step_size(step_size)
+    problems = Problems(x, initial_mixing, initial_separating, joint=True)
+    check_step_size(step_size)
     if pilot is not None:
-        pilot = batch.flat("pilot", finite("pilot", pilot, batch.x.device), batch.x.shape[-1])
+        pilot = problems.flat(
+            "pilot", finite("pilot", pilot, problems.x.device), problems.x.shape[-1]
+        )
         pilot = pilot.to(torch.complex128 if pilot.is_complex() else torch.float64)
         if unit_variance:
             pilot = pilot * (abs2(pilot).mean(-1, keepdim=True) + fn.TINY).rsqrt()
     if correlated:
-        batch.state["cross"] = _checked_cross(batch)[batch.state["index"]]
-    demix = _precondition(batch, precondition, variant)
+        problems.state["cross"] = _checked_cross(problems)[problems.state["index"]]
+    demix = _precondition(problems, precondition, variant)
     switch = criterion, threshold, switch_period
-    moments = Moments(batch, score, pilot)
+    moments = Moments(problems, score, pilot)
     update = _Update(moments, variant, step_size, unit_variance, *switch, demix)
-    return batch.solution(*iterate(update, batch.state, "w", iterations, tolerance))
+    return problems.solution(*iterate(update, problems.state, "w", iterations, tolerance))
 
 
-def _checked_cross(batch: Batch) -> Tensor:
-    _, mixtures, channels, samples = batch.x.shape
+def _checked_cross(problems: Problems) -> Tensor:
+    _, mixtures, channels, samples = problems.x.shape
     if mixtures * channels > samples:
         raise ValueError(
             f"correlated=True inverts the covariance of all {mixtures} mixtures together, so it "
             f"needs at least {mixtures * channels} samples, and x has {samples}"
         )
-    batch.blocking_start()
-    cross = cross_covariance(batch.x.to(batch.dtype))
-    if batches.is_singular(cross.flatten(1, 2).flatten(-2)).any():
+    problems.blocking_start()
+    cross = cross_covariance(problems.x.to(problems.dtype))
+    if is_singular(cross.flatten(1, 2).flatten(-2)).any():
         raise ValueError(
             "correlated=True needs mixtures that are not fully correlated, but a channel of one "
             "is a copy or a combination of the others' channels"

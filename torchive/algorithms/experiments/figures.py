@@ -7,13 +7,13 @@ import numpy as np
 import torch
 
 from torchive import functional as fn
-from torchive.algorithms.batch import unit_variance
 from torchive.algorithms.contrasts import contrast
 from torchive.algorithms.experiments.config import Config
 from torchive.algorithms.experiments.running import Outcome
 from torchive.algorithms.experiments.summary import success_rate
 from torchive.algorithms.experiments.trials import BACKGROUNDS
 from torchive.algorithms.model import background
+from torchive.algorithms.problems import to_unit_variance
 from torchive.io.atomic import atomic_file
 
 if TYPE_CHECKING:
@@ -54,7 +54,7 @@ def contrast_curves(values: np.ndarray, scales_ratio: float, seed: int) -> dict[
     covariance = fn.covariance(x).expand(len(values), 2, 2)
     curves = {}
     for name, w in {"a": fn.separating_vector(vectors, covariance), "w": vectors}.items():
-        w = unit_variance(w, covariance)
+        w = to_unit_variance(w, covariance)
         a = fn.mixing_vector(w, covariance)
         weighting = fn.covariance(background(a, x)).reciprocal()
         curves[name] = contrast(x, w, a, weighting=weighting).numpy()

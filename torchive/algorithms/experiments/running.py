@@ -15,13 +15,14 @@ import torch
 from torch import Tensor
 from tqdm import tqdm
 
-from torchive import __version__, algorithms
+from torchive import OGIVEExtractor, algorithms
 from torchive.algorithms.experiments.config import Config
 from torchive.algorithms.experiments.trials import Trials, output_sir, simulate
-from torchive.extractor import OGIVEExtractor
 from torchive.io.atomic import atomic_file
 
 VERSION = 1
+# A part's name depends on this. A release that changes any method's results sets it to its version.
+_SAME_RESULTS_SINCE = "0.1.0"
 _SEPARATE = ("ogice", "fastica", "bell_sejnowski", "natural_gradient", "mpdr")
 _JOINT = ("ogive", "extractor")
 
@@ -114,7 +115,7 @@ def run(
             numbers, trials = range(first, min(first + config.block, config.trials)), None
             for name, method in config.methods.items():
                 bar.set_description(name)
-                key = __version__, config.seed, scene, config.iteration_cap, method
+                key = _SAME_RESULTS_SINCE, config.seed, scene, config.iteration_cap, method
                 digest = hashlib.sha256(json.dumps(key, sort_keys=True).encode()).hexdigest()
                 path = home / f"{method['algorithm']}-{digest[:16]}-{first}-{numbers.stop}.npz"
                 outcome = _load(path)

@@ -33,7 +33,7 @@ NAMED = {
 }
 
 
-def check(score: Score, *, slope: bool = False) -> None:
+def check_score(score: Score, *, slope: bool = False) -> None:
     """Refuse an unknown score, and a function where the slope is needed too."""
     if callable(score) and slope:
         raise ValueError(f"this step needs the score's derivative: choose one of {[*NAMED]}")
@@ -41,7 +41,7 @@ def check(score: Score, *, slope: bool = False) -> None:
         raise ValueError(f"score must be a function or one of {[*NAMED]}, not {score!r}")
 
 
-def evaluate(score: Score, source: Tensor) -> Tensor:
+def apply_score(score: Score, source: Tensor) -> Tensor:
     """Return ``φ(s)``."""
     value = score(source) if callable(score) else NAMED[score].value(source)
     if not isinstance(value, Tensor) or value.shape != source.shape:
@@ -51,7 +51,7 @@ def evaluate(score: Score, source: Tensor) -> Tensor:
     return value.to(source.dtype)
 
 
-def evaluate_jointly(score: Score, sources: Tensor, pilot: Tensor | None) -> Tensor:
+def apply_joint_score(score: Score, sources: Tensor, pilot: Tensor | None) -> Tensor:
     """Return ``φᵏ(s¹, …, sᴷ, p)`` for sources ``(..., mixture, time)`` and a pilot ``(..., time)``.
 
     A named score is divided by ``√(Σ|sˡ|² + |p|²)``. A function is the whole joint score, and
@@ -62,5 +62,5 @@ def evaluate_jointly(score: Score, sources: Tensor, pilot: Tensor | None) -> Ten
         pilot = pilot if sources.is_complex() or not pilot.is_complex() else pilot.abs()
         rows = torch.cat([sources, pilot[..., None, :].to(sources.dtype)], -2)
     if callable(score):
-        return evaluate(score, rows)[..., : sources.shape[-2], :]
-    return evaluate(score, sources) * (abs2(rows).sum(-2, keepdim=True) + fn.TINY).rsqrt()
+        return apply_score(score, rows)[..., : sources.shape[-2], :]
+    return apply_score(score, sources) * (abs2(rows).sum(-2, keepdim=True) + fn.TINY).rsqrt()

@@ -11,8 +11,9 @@ from hypothesis import strategies as st
 from tests.algorithms.problems import assert_near, fields, problem, tensors
 from torchive import algorithms
 from torchive.algorithms import moments
-from torchive.algorithms.batch import Batch
-from torchive.kernels import plain_path
+from torchive.algorithms.problems import Problems
+from torchive.kernels import native, plain_path
+from torchive.kernels.moments import RADIUS
 
 METHODS = {
     "ogice": algorithms.ogice,
@@ -100,7 +101,7 @@ def test_gradients_reach_the_data(method):
     assert source(x.cfloat()).requires_grad
 
 
-@pytest.mark.skipif(moments.kernel() is None, reason="the compiled pass is not built")
+@pytest.mark.skipif(native.library is None, reason="the compiled pass is not built")
 @given(st.integers(2, 8), st.integers(20, 600), st.sampled_from([0.01, 1, 30]), st.integers(0, 2))
 def test_the_compiled_pass_is_its_twin(channels, samples, gain, kind):
     torch.manual_seed(samples)
@@ -108,7 +109,7 @@ def test_the_compiled_pass_is_its_twin(channels, samples, gain, kind):
     pilot = torch.randn(4, samples) if kind == 2 else None
 
     def moment():
-        batch = Batch(x, torch.ones(2, 1, 1, channels), None, joint=kind > 0)
+        batch = Problems(x, torch.ones(2, 1, 1, channels), None, joint=kind > 0)
         filters = torch.randn(
             *batch.state["w"].shape[:2],
             1 if kind else 3,
@@ -117,25 +118,25 @@ def test_the_compiled_pass_is_its_twin(channels, samples, gain, kind):
             generator=torch.Generator().manual_seed(0),
         )
         compute = moments.Moments(batch, "tanh", pilot)
-        return compute.kernel, compute(batch.state, gain * filters)
+        return compute.compiled, compute(batch.state, gain * filters)
 
     with plain_path():
-        none, expected = moment()
-    kernel, ours = moment()
-    assert none is None and kernel is not None
+        plain_is_compiled, expected = moment()
+    is_compiled, ours = moment()
+    assert is_compiled and not plain_is_compiled
     assert_near(ours, expected, 2e-5)
 
 
-@pytest.mark.skipif(moments.kernel() is None, reason="the compiled pass is not built")
+@pytest.mark.skipif(native.library is None, reason="the compiled pass is not built")
 @pytest.mark.parametrize("channels", [2, 5, 8, 9])
 def test_the_tangent_is_as_good_as_a_fresh_sum(channels):
     x = torch.randn(2, channels, 300, dtype=torch.complex64)
     w = torch.randn(2, 1, 3, channels, dtype=torch.complex128) / channels**0.5
-    step = 0.15 * moments.RADIUS * torch.nn.functional.normalize(torch.randn_like(w), dim=-1)
-    batches = [Batch(data, torch.ones(channels), None, joint=False) for data in (x, x.cdouble())]
+    step = 0.15 * RADIUS * torch.nn.functional.normalize(torch.randn_like(w), dim=-1)
+    batches = [Problems(data, torch.ones(channels), None, joint=False) for data in (x, x.cdouble())]
     ours, exact = (partial(moments.Moments(batch, "tanh"), batch.state) for batch in batches)
     errors = [float((ours(w + i * step) - exact(w + i * step)).abs().max()) for i in range(30)]
-    assert max(errors) < moments.RADIUS**2
+    assert max(errors) < RADIUS**2
     assert (max(errors) > 1e-6) == (channels <= 8)  # the tangent was used
 
 

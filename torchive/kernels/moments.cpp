@@ -1,4 +1,4 @@
-// Xφᵀ for the tanh score, in one pass over complex64 data. moments.py defines what it computes.
+// Xφᵀ for the tanh score, in one pass over complex64 data. algorithms/moments.py defines it.
 // Numbers are interleaved (re, im), and rows are padded with zeros to a multiple of 32 samples.
 
 #include <algorithm>

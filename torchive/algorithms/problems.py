@@ -51,7 +51,7 @@ def check_step_size(step_size: Any) -> None:
         raise ValueError(f"step_size must be a positive number, not {step_size!r}")
 
 
-class Batch:
+class Problems:
     """Problems of ``K`` mixtures each, in a row. A method for one mixture has ``K = 1``.
 
     Vectors and covariances are kept in double precision, because a step in ``a`` squares the
@@ -234,6 +234,6 @@ def norm(values: Tensor) -> Tensor:
     return torch.linalg.vector_norm(parts, dim=-1)
 
 
-def unit_variance(separating: Tensor, covariance: Tensor) -> Tensor:
+def to_unit_variance(separating: Tensor, covariance: Tensor) -> Tensor:
     """Return ``w/σ``."""
     return fn.scaled(separating, fn.product_and_form(covariance, separating)[1].rsqrt())
