@@ -12,9 +12,10 @@ from pathlib import Path
 import numpy as np
 import soundfile
 
-from torchive.batch.task import Outcome, SetupError, explain, sha256_of
+from torchive.batch.task import Outcome, SetupError, explain
 from torchive.batch.work import extract_task
 from torchive.io import AudioWriter, read_audio
+from torchive.io.record import sha256_of
 
 ROOT = Path(__file__).resolve().parents[2]
 RATE = 8000
@@ -31,7 +32,7 @@ def record_file(path, seed=0, channels=2, seconds=0.5):
     return Path(path)
 
 
-def first_channel(method, task, staging, advance):
+def first_channel(settings, task, staging, advance):
     """Copy the first channel, unless the file's name asks for an accident."""
     name = task.mixture[0].stem
     if name == "unusable-model":
@@ -47,7 +48,7 @@ def first_channel(method, task, staging, advance):
         os.write(1, b"a library that prints\n")
     staged = staging / f"{uuid.uuid4().hex}{Path(task.output).suffix}"
     try:
-        samples, rate = read_audio(task.mixture, channels=method.channels)
+        samples, rate = read_audio(task.mixture, channels=settings.channels)
         with AudioWriter(staged, rate) as writer:
             writer.write(samples[0])
             advance(0.1, samples.shape[1] / rate)
@@ -57,7 +58,7 @@ def first_channel(method, task, staging, advance):
     return Outcome(staged=staged, sha256=sha256_of(staged), seconds=samples.shape[1] / rate)
 
 
-def gated_extraction(method, task, staging, advance):
+def gated_extraction(settings, task, staging, advance):
     """The real thing, but a file with a gate stops midway."""
 
     def advance_and_wait(done, length):
@@ -65,7 +66,7 @@ def gated_extraction(method, task, staging, advance):
         if done:
             _wait_at_gate(task)
 
-    return extract_task(method, task, staging, advance_and_wait)
+    return extract_task(settings, task, staging, advance_and_wait)
 
 
 def _wait_at_gate(task):

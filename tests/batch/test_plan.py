@@ -8,7 +8,7 @@ from hypothesis import example, given
 from hypothesis import strategies as st
 
 from tests.batch.helpers import listing, record_file, record_lines, states, write_manifest
-from torchive.batch.names import speaker_tags
+from torchive.batch.plan import speaker_tags
 
 
 def test_a_folder_is_mirrored_in_natural_order(run):

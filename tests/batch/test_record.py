@@ -1,5 +1,6 @@
 """What a second run keeps, redoes and leaves alone."""
 
+import dataclasses
 import json
 import os
 import shutil
@@ -10,6 +11,7 @@ import pytest
 import soundfile
 
 from tests.batch.helpers import first_channel, listing, record_file, record_lines, states
+from torchive.batch.settings import Settings
 
 RECORD = Path("out/torchive-record.jsonl")
 
@@ -67,6 +69,13 @@ def test_changed_settings_guidance_and_weights_are_redone(run, corpus):
     for content in ("trained", "retrained"):
         model.write_text(content)
         assert redone(blind=False, model=model) == ["done", "current"]
+
+
+def test_a_later_setting_is_recorded_only_when_it_is_used():
+    later = dataclasses.make_dataclass("Later", [("louder", bool, False)], bases=(Settings,))
+    before = Settings(blind=True).recorded()
+    assert later(blind=True).recorded() == before
+    assert later(blind=True, louder=True).recorded() == before | {"louder": True}
 
 
 @pytest.mark.parametrize("earlier_run", [False, True])

@@ -8,7 +8,8 @@ import numpy as np
 import pytest
 import soundfile
 
-from torchive.evaluation import ReportItem, previews, report, write_report
+from torchive.evaluation import ReportItem, write_report
+from torchive.io.report import coarse_curve, previews
 
 FLAGS = [
     "--disable-gpu",
@@ -81,7 +82,7 @@ def test_a_small_report_is_one_file_with_failures_first(page, item, tmp_path):
 
 
 def test_thousands_of_files_are_paged_searched_and_sorted(page, item, tmp_path, monkeypatch):
-    monkeypatch.setattr(report, "_EMBEDDED", 1)
+    monkeypatch.setattr("torchive.io.report.page._EMBEDDED", 1)
     items = [ReportItem(f"take {i}", scores={"si_sdr": i % 1000 + i / 1e4}) for i in range(5000)]
     items += [item, item, ReportItem("last", error="it is mono")]
     write_report(tmp_path / "é #1.html", items)
@@ -102,7 +103,7 @@ def test_thousands_of_files_are_paged_searched_and_sorted(page, item, tmp_path, 
 
 
 def test_old_previews_are_removed_and_nothing_else(item, tmp_path, monkeypatch):
-    monkeypatch.setattr(report, "_EMBEDDED", 0)
+    monkeypatch.setattr("torchive.io.report.page._EMBEDDED", 0)
     write_report(tmp_path / "a.html", [item])
     assert len(list((tmp_path / "a_files").iterdir())) == 4
     (tmp_path / "a_files" / "mine.mp3").touch()
@@ -130,3 +131,10 @@ def test_silent_and_tiny_files_have_a_preview(tmp_path, samples):
     preview = previews.read_preview([tmp_path / "a.wav"], 0, tmp_path / "a.wav")
     assert np.isfinite(previews.spectrograms(preview.before, preview.after)).all()
     assert soundfile.info(io.BytesIO(previews.as_mp3(preview.after))).samplerate == 16000
+
+
+@pytest.mark.parametrize("length", [8, 160, 240, 14400])
+def test_a_coarse_curve_keeps_each_moment_in_its_place(length):
+    curve = coarse_curve(0.3 * (np.arange(length) >= length * 3 // 4))
+    steps = min(length, 160)
+    assert curve == [0] * (steps * 3 // 4) + [100] * (steps // 4)

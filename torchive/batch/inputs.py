@@ -7,9 +7,9 @@ from dataclasses import fields
 from pathlib import Path, PurePosixPath
 from typing import Any
 
-from torchive.batch.record import RECORD_NAME
-from torchive.batch.task import Hints, Task, explain
+from torchive.batch.task import GuidanceOptions, Task, explain
 from torchive.io import AUDIO_SUFFIXES, InputError, natural_key, read_manifest
+from torchive.io.record import RECORD_NAME
 
 MANIFEST_SUFFIXES = (".jsonl", ".ndjson", ".json", ".csv", ".tsv")
 
@@ -83,14 +83,14 @@ def _in_folder(root: Path, folder: Path, is_output: Callable[[Path], bool]) -> I
 
 def _in_manifest(manifest: Path) -> Iterator[Task]:
     for entry in read_manifest(manifest):
-        hints = {field.name: _absolute(getattr(entry, field.name)) for field in fields(Hints)}
+        guidance = {f.name: _absolute(getattr(entry, f.name)) for f in fields(GuidanceOptions)}
         references = (manifest, entry.target, entry.rival)
         yield Task(
             name=entry.id,
             output=str(PurePosixPath(entry.id + "_"))[:-1],  # "a//b" and "./a/b" are "a/b".
             recording=(entry.id, entry.mixture[0].stem),
             mixture=tuple(path.absolute() for path in entry.mixture),
-            hints=Hints(**hints),
+            guidance=GuidanceOptions(**guidance),
             references=tuple(path for path in references if path),
         )
 

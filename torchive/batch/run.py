@@ -1,29 +1,29 @@
 """The whole job: plan, work, record, report."""
 
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import closing
+from dataclasses import fields
 from functools import partial
 from pathlib import Path
+from typing import Any, Literal
 
 import numpy as np
 
 from torchive.batch.cluster import run_on_cluster
 from torchive.batch.inputs import find_tasks
-from torchive.batch.ledger import Ledger
-from torchive.batch.names import check_outputs
-from torchive.batch.plan import plan, split_output
+from torchive.batch.plan import check_outputs, plan, split_output
 from torchive.batch.processes import Finished, run_locally
 from torchive.batch.progress import Progress, announce
-from torchive.batch.record import Record
-from torchive.batch.report import check_report, write_run_report
-from torchive.batch.staging import staging_folder
-from torchive.batch.stamps import Stamps, weights_digest
-from torchive.batch.task import FileResult, Hints, Method, Task
+from torchive.batch.settings import Settings
+from torchive.batch.task import FileResult, GuidanceOptions, Task
 from torchive.batch.work import extract_task
 from torchive.io import InputError
+from torchive.io.record import Record
+from torchive.io.report import ReportItem, check_report, write_report
 
 AnyPath = str | os.PathLike[str]
+_FILE_OPTIONS = ("model", "activity", "enrollment", "array", "pilot")
 
 
 def extract_files(
@@ -91,62 +91,37 @@ def extract_files(
             input, or the model, device or cluster cannot be used.
         OSError: the output folder or its record cannot be written.
     """
-    method = _method(blind, model, channels, reference_channel, device)
+    arguments = dict(locals())
+    settings = Settings(**_fields(Settings, arguments))
+    defaults = GuidanceOptions(**_fields(GuidanceOptions, arguments))
     run = _runner(jobs, scheduler)
-    defaults = Hints(
-        activity=_existing("activity", activity),
-        speaker=speaker,
-        enrollment=_existing("enrollment", enrollment),
-        direction=None if direction is None else np.asarray(direction, float).tolist(),
-        array=_existing("array", array),
-        pilot=_existing("pilot", pilot),
-    )
     folder, stem, suffix = split_output(output, format)
-    record = Record(folder)
+    record = Record(folder, overwrite=overwrite)
     paths = [Path(inputs)] if isinstance(inputs, str | os.PathLike) else list(map(Path, inputs))
     tasks = find_tasks(paths, folder, record.is_output, merge=merge)
     tasks = plan(tasks, stem, suffix, defaults=defaults, guide=guide, all_speakers=all_speakers)
-    check_outputs(tasks, folder, method.model)
+    check_outputs(tasks, folder, settings.model)
     if report is not None:
-        check_report(Path(report), overwrite=overwrite)
+        check_report(report, overwrite=overwrite)
+        Path(report).parent.mkdir(parents=True, exist_ok=True)
 
-    results = _run_tasks(tasks, method, record, run, overwrite=overwrite, progress=progress)
+    results = _run_tasks(tasks, settings, record, run, progress=progress)
     if report is not None:
-        write_run_report(Path(report), tasks, record)
+        write_report(report, [_report_item(task, record) for task in tasks])
     return results
 
 
-def _run_tasks(
-    tasks: Sequence[Task],
-    method: Method,
-    record: Record,
-    run: Callable[..., Finished],
-    *,
-    overwrite: bool,
-    progress: bool,
-) -> list[FileResult]:
-    record.folder.mkdir(parents=True, exist_ok=True)
-    ledger = Ledger(record, Stamps(method), overwrite=overwrite)
-    with staging_folder(record) as staging:
-        try:
-            results = ledger.open(tasks)
-            for result in results.values():
-                if progress and result.error:
-                    announce(result)
-            if todo := [task for task in tasks if task.output not in results]:
-                work = partial(extract_task, method)
-                with (
-                    closing(Progress(todo, show=progress)) as bar,
-                    closing(run(work, todo, staging, bar.advance)) as finished,
-                ):
-                    for task, outcome in finished:
-                        results[task.output] = result = ledger.settle(task, outcome)
-                        bar.finish(task, result.seconds)
-                        if progress:
-                            announce(result)
-        finally:
-            record.tidy(staging)
-    return [results[task.output] for task in tasks]
+def _fields(kind: type, arguments: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the arguments that are fields of ``kind``, in the form that workers can use."""
+    values = {field.name: arguments[field.name] for field in fields(kind) if field.init}
+    for name, value in values.items():
+        if value is not None and name in _FILE_OPTIONS:
+            if not os.path.exists(value):
+                raise InputError(f"--{name} {os.fspath(value)}: no such file")
+            values[name] = Path(value).absolute()
+        elif value is not None and name == "direction":
+            values[name] = np.asarray(value, float).tolist()
+    return values
 
 
 def _runner(jobs: int, scheduler: str | None) -> Callable[..., Finished]:
@@ -159,43 +134,64 @@ def _runner(jobs: int, scheduler: str | None) -> Callable[..., Finished]:
     return partial(run_on_cluster, scheduler=scheduler)
 
 
-def _method(
-    blind: bool,
-    model: AnyPath | None,
-    channels: Sequence[int] | None,
-    reference: int | None,
-    device: str,
-) -> Method:
-    if blind and model is not None:
-        raise ValueError("--blind uses no network: drop either it or --model")
-    if reference is not None and reference < 0:
-        raise ValueError(f"channels are counted from 0, so the reference cannot be {reference}")
-    chosen = None if channels is None else tuple(map(int, channels))
-    if chosen is not None:
-        if len(chosen) < 2 or min(chosen) < 0 or len(set(chosen)) < len(chosen):
-            raise ValueError(
-                f"--channels needs two or more different channels, counted from 0, not {chosen}"
-            )
-        if reference is not None and reference not in chosen:
-            raise ValueError(
-                f"the reference channel {reference} is not among the channels {chosen}. Both "
-                "count the recording's own channels from 0."
-            )
-        reference = 0 if reference is None else chosen.index(reference)
-    path = _existing("model", model)
-    return Method(
-        blind=blind,
-        model=path,
-        weights=None if blind else weights_digest(path),
-        channels=chosen,
-        reference_channel=reference or 0,
-        device=str(device),
+def _run_tasks(
+    tasks: Sequence[Task],
+    settings: Settings,
+    record: Record,
+    run: Callable[..., Finished],
+    *,
+    progress: bool,
+) -> list[FileResult]:
+    shared, lines, results, todo = settings.recorded(), {}, {}, []
+    for task in tasks:
+        line = record.pending(task.output, task.name, task.inputs, shared | task.guidance.given)
+        lines[task.output] = line | {"error": task.error}
+    with record.writing() as staging:
+        record.start(list(lines.values()))
+        for task in tasks:
+            if record.lines[task.output]["state"] == "pending":
+                todo.append(task)
+            else:
+                results[task.output] = result = _result(task, record, success="current")
+                if progress and result.error:
+                    announce(result)
+        if todo:
+            with (
+                closing(Progress(todo, show=progress)) as bar,
+                closing(run(partial(extract_task, settings), todo, staging, bar.advance)) as ended,
+            ):
+                for task, outcome in ended:
+                    notes = {"error": outcome.error, "warnings": outcome.warnings}
+                    found = {"seconds": outcome.seconds, "pilot": outcome.pilot}
+                    record.finish(lines[task.output] | notes, outcome.staged, outcome.sha256, found)
+                    results[task.output] = result = _result(task, record, success="done")
+                    bar.finish(task, result.seconds)
+                    if progress:
+                        announce(result)
+    return [results[task.output] for task in tasks]
+
+
+def _result(task: Task, record: Record, *, success: Literal["done", "current"]) -> FileResult:
+    line = record.lines[task.output]
+    return FileResult(
+        name=task.name,
+        output=record.folder / task.output,
+        state=success if line["state"] == "done" else "failed",
+        error=line["error"],
+        warnings=tuple(line["warnings"]),
+        seconds=line.get("seconds"),
     )
 
 
-def _existing(option: str, path: AnyPath | None) -> Path | None:
-    if path is None:
-        return None
-    if not os.path.exists(path):
-        raise InputError(f"--{option} {os.fspath(path)}: no such file")
-    return Path(path).absolute()
+def _report_item(task: Task, record: Record) -> ReportItem:
+    """Describe a task from the record, so that the page covers earlier runs' outputs too."""
+    line = record.lines[task.output]
+    return ReportItem(
+        name=task.name,
+        error=line["error"],
+        warnings=tuple(line["warnings"]),
+        mixture=task.mixture,
+        output=record.folder / task.output if line["state"] == "done" else None,
+        pilot=line.get("pilot"),
+        reference_channel=line["settings"]["reference_channel"],
+    )

@@ -1,10 +1,9 @@
 """What passes between the planner, the workers and the record."""
 
-import hashlib
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Literal
+from typing import Any, Literal
 
 
 class SetupError(ValueError):
@@ -12,19 +11,7 @@ class SetupError(ValueError):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Method:
-    """The settings that all files of a run share."""
-
-    blind: bool = False
-    model: Path | None = None
-    weights: str | None = None  # A digest, so that a retrained model counts as another one.
-    channels: tuple[int, ...] | None = None
-    reference_channel: int = 0  # A position in `channels`.
-    device: str = "cpu"
-
-
-@dataclass(frozen=True, kw_only=True)
-class Hints:
+class GuidanceOptions:
     """The guidance for one recording, with its files not yet read."""
 
     activity: Path | None = None
@@ -35,8 +22,12 @@ class Hints:
     pilot: Path | None = None
 
     @property
+    def given(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if value is not None}
+
+    @property
     def files(self) -> list[Path]:
-        return [path for path in (self.activity, self.enrollment, self.array, self.pilot) if path]
+        return [value for value in vars(self).values() if isinstance(value, Path)]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -47,9 +38,13 @@ class Task:
     output: str  # Relative to the output folder, with forward slashes.
     recording: tuple[str, ...]  # What an RTTM file may call it.
     mixture: tuple[Path, ...]
-    hints: Hints = Hints()
+    guidance: GuidanceOptions = GuidanceOptions()
     references: tuple[Path, ...] = ()  # A manifest and its targets: protected, never read.
     error: str | None = None  # Set when planning already shows that it cannot succeed.
+
+    @property
+    def inputs(self) -> list[Path]:
+        return [*self.mixture, *self.guidance.files]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -90,11 +85,6 @@ class FileResult:
 Advance = Callable[[float, float | None], None]
 # Does one task, leaving its output in the given folder.
 Work = Callable[[Task, Path, Advance], Outcome]
-
-
-def sha256_of(path: Path) -> str:
-    with path.open("rb") as file:
-        return hashlib.file_digest(file, "sha256").hexdigest()
 
 
 def explain(error: BaseException) -> str:

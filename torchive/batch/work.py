@@ -4,52 +4,47 @@ import uuid
 import warnings
 from collections.abc import Sequence
 from contextlib import ExitStack
+from dataclasses import replace
 from functools import lru_cache
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
-
-from torchive.batch.task import Advance, Method, Outcome, SetupError, Task, explain, sha256_of
+from torchive.batch.settings import Settings
+from torchive.batch.task import Advance, Outcome, SetupError, Task, explain
 from torchive.io import AudioWriter, open_audio, read_array, read_labels
+from torchive.io.record import sha256_of
+from torchive.io.report import coarse_curve
 
 if TYPE_CHECKING:
-    from torchive.extractor import OGIVEExtractor
-
-_PILOT_POINTS = 160
+    from torchive import OGIVEExtractor
 
 
-def extract_task(method: Method, task: Task, staging: Path, advance: Advance) -> Outcome:
+def extract_task(settings: Settings, task: Task, staging: Path, advance: Advance) -> Outcome:
     """Do ``task``. What goes wrong with its files is in the outcome, and is never raised."""
-    extractor = _load(method)
+    extractor = _load(settings)
     # A cluster may try a task twice at once, so each attempt has a name of its own.
     staged = staging / f"{uuid.uuid4().hex}{Path(task.output).suffix}"
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", UserWarning)
         try:
-            seconds, pilot = _extract(extractor, method, task, staged, advance)
-            result: dict[str, Any] = {"staged": staged, "seconds": seconds, "pilot": pilot}
-            result["sha256"] = sha256_of(staged)
+            outcome = _extract(extractor, settings, task, staged, advance)
         except Exception as error:
-            result = {"error": explain(error)}
-    notes = [" ".join(str(warning.message).split()) for warning in caught]
-    if "error" in result:
-        result["error"] = result["error"].replace(str(staged), task.output)
-    notes = [note.replace(str(staged), task.output) for note in dict.fromkeys(notes)]
-    return Outcome(warnings=tuple(notes), **result)
+            outcome = Outcome(error=explain(error).replace(str(staged), task.output))
+    notes = dict.fromkeys(" ".join(str(warning.message).split()) for warning in caught)
+    return replace(outcome, warnings=tuple(n.replace(str(staged), task.output) for n in notes))
 
 
 @lru_cache(maxsize=1)
-def _load(method: Method) -> "OGIVEExtractor":
+def _load(settings: Settings) -> "OGIVEExtractor":
     try:
         from torchive.pipeline import load_extractor
 
-        _check_device(method.device)
+        _check_device(settings.device)
         return load_extractor(
-            blind=method.blind,
-            model=method.model,
-            reference_channel=method.reference_channel,
-            device=method.device,
+            blind=settings.blind,
+            model=settings.model,
+            reference_channel=settings.reference_index,
+            device=settings.device,
         )
     except Exception as error:
         raise SetupError(explain(error)) from error
@@ -66,62 +61,40 @@ def _check_device(device: str) -> None:
 
 
 def _extract(
-    extractor: "OGIVEExtractor", method: Method, task: Task, staged: Path, advance: Advance
-) -> tuple[float, tuple[int, ...]]:
+    extractor: "OGIVEExtractor", settings: Settings, task: Task, staged: Path, advance: Advance
+) -> Outcome:
     from torchive.pipeline import Guidance, extract_blocks
 
+    pilot: list[float] = []
+    done = 0
     with ExitStack() as stack:
-        reader = stack.enter_context(open_audio(task.mixture, channels=method.channels))
+        reader = stack.enter_context(open_audio(task.mixture, channels=settings.channels))
         rate, length = reader.sample_rate, reader.duration
         advance(0.0, length)
-        guidance = Guidance(**_read_guidance(task, method.channels))
+        guidance = Guidance(**_read_guidance(task, settings.channels))
         writer = stack.enter_context(AudioWriter(staged, rate))
-        curves, done = [], 0
         for block in extract_blocks(reader, extractor, guidance):
             writer.write(block.samples)
-            curves.append((len(block.samples), block.pilot))
+            pilot.extend(block.pilot.tolist())
             done += len(block.samples)
             advance(done / rate, length)
             if not staged.parent.is_dir():
                 raise OSError("the run was stopped")
-    return done / rate, _summarise(curves)
+    curve = tuple(coarse_curve(pilot))
+    return Outcome(staged=staged, sha256=sha256_of(staged), seconds=done / rate, pilot=curve)
 
 
 def _read_guidance(task: Task, channels: Sequence[int] | None) -> dict[str, Any]:
-    hints = task.hints
-    guidance: dict[str, Any] = {
-        "enrollment": hints.enrollment,
-        "direction": hints.direction,
-        "pilot": hints.pilot,
-    }
-    if hints.activity:
-        labels = read_labels(hints.activity, recording=task.recording)
-        spans, others = labels.select(hints.speaker)
+    """Return the arguments of the pipeline's ``Guidance``, which opens audio files itself."""
+    guidance = task.guidance.given
+    speaker = guidance.pop("speaker", None)
+    if path := task.guidance.activity:
+        spans, others = read_labels(path, recording=task.recording).select(speaker)
         guidance |= {"activity": spans, "other_activity": others or None}
-    if hints.array:
-        guidance["array"] = array = read_array(hints.array)
+    if path := task.guidance.array:
+        guidance["array"] = array = read_array(path)
         if channels:
             with open_audio(task.mixture) as whole:
                 if len(array) == whole.channels:  # Otherwise it lists only the chosen ones.
                     guidance["array"] = array[list(channels)]
     return guidance
-
-
-def _summarise(curves: Sequence[tuple[int, Any]]) -> tuple[int, ...]:
-    """Join the blocks' pilots into a few evenly spaced values from 0 to 100, for reports."""
-    times, values, start = [], [], 0
-    for samples, curve in curves:
-        if curve is not None and len(curve):
-            times.append(start + (np.arange(len(curve)) + 0.5) * samples / len(curve))
-            values.append(np.asarray(curve, dtype=float))
-        start += samples
-    if not values or not start:
-        return ()
-    time, value = np.concatenate(times), np.concatenate(values)
-    points = min(_PILOT_POINTS, len(value))
-    cells = (time * points / start).astype(int)
-    counts = np.bincount(cells, minlength=points)
-    filled = np.flatnonzero(counts)
-    means = np.bincount(cells, value, minlength=points)[filled] / counts[filled]
-    coarse = np.interp(np.arange(points), filled, means)
-    return tuple(np.rint(100 * coarse / coarse.max()).astype(int).tolist()) if means.any() else ()

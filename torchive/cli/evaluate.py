@@ -2,14 +2,14 @@
 
 import argparse
 import sys
-from collections.abc import Callable
 from pathlib import Path
 
-from torchive.batch.progress import printable
 from torchive.evaluation import evaluate
-from torchive.evaluation.report import check_report_name, is_report
 from torchive.evaluation.results import check_fields, check_suffix, is_scores_file
 from torchive.io import InputError, read_manifest
+from torchive.io.atomic import check_free
+from torchive.io.names import printable
+from torchive.io.report import check_report
 
 _PROBLEMS_LISTED = 20
 
@@ -54,11 +54,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     if args.group_by:
         check_fields(read_manifest(args.manifest), args.group_by)
+    manifest = Path(args.manifest)
+    for path in filter(None, [*args.output, args.report]):
+        if Path(path).exists() and manifest.exists() and manifest.samefile(path):
+            raise InputError(f"{path} is the manifest. Choose another name for the scores.")
     for path in args.output:
         check_suffix(path)
-        _check_free(Path(path), is_scores_file, args)
+        check_free(Path(path), is_scores_file, overwrite=args.overwrite)
     if args.report:
-        _check_free(check_report_name(args.report), is_report, args)
+        check_report(args.report, overwrite=args.overwrite)
 
     result = evaluate(
         args.manifest,
@@ -91,18 +95,3 @@ def run(args: argparse.Namespace) -> int:
 
 def _names(text: str) -> list[str]:
     return [name.strip() for name in text.split(",") if name.strip()]
-
-
-def _check_free(path: Path, is_ours: Callable[[Path], bool], args: argparse.Namespace) -> None:
-    """Refuse a bad destination before the scoring, rather than after it."""
-    if not path.exists():
-        return
-    if not path.is_file():
-        raise InputError(f"{path} is not a file. Choose another name.")
-    if Path(args.manifest).exists() and path.samefile(args.manifest):
-        raise InputError(f"{path} is the manifest. Choose another name for the scores.")
-    if not args.overwrite and not is_ours(path):
-        raise InputError(
-            f"{path} exists and was not written by torchive. Choose another name, or add "
-            "--overwrite to replace it."
-        )

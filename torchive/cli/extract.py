@@ -9,8 +9,8 @@ from collections.abc import Sequence
 
 from torchive.batch import FileResult, extract_files
 from torchive.batch.plan import FORMATS, GUIDES
-from torchive.batch.progress import printable
-from torchive.batch.record import RECORD_NAME
+from torchive.io.names import printable
+from torchive.io.record import RECORD_NAME
 
 _OUTPUTS_LISTED = 8
 

@@ -6,8 +6,8 @@ from pathlib import Path
 import numpy as np
 from matplotlib.figure import Figure
 
-from torchive.evaluation.previews import RANGE, spectrograms
 from torchive.io.atomic import atomic_file, naming
+from torchive.io.report.previews import RANGE, spectrograms
 
 
 def draw(path: Path, signals: Mapping[str, np.ndarray], rate: int) -> None:

@@ -3,16 +3,17 @@
 import os
 import warnings
 from collections.abc import Iterable, Mapping
-from pathlib import Path, PureWindowsPath
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 from tqdm import tqdm
 
-from torchive.batch.record import Record
 from torchive.evaluation import metrics as measures
 from torchive.evaluation.results import Evaluation, FileScores
 from torchive.io import OUTPUT_SUFFIXES, Entry, InputError, open_audio, read_audio, read_manifest
+from torchive.io.names import leads_out
+from torchive.io.record import Record
 
 _SUFFIXES = sorted(OUTPUT_SUFFIXES, key=lambda suffix: (suffix != ".wav", suffix))
 _SLACK = 0.1  # seconds by which lengths may differ, as they do after a codec or an STFT
@@ -58,8 +59,7 @@ def _score_entry(
     metrics: tuple[str, ...],
     channel: int | None,
 ) -> FileScores:
-    spelled = PureWindowsPath(entry.id)
-    if spelled.root or ".." in spelled.parts or Path(entry.id).drive:
+    if leads_out(entry.id):
         return FileScores(entry, "failed", error=f"the id leads out of {folder}.")
     names = [Path(entry.id + suffix).as_posix() for suffix in _SUFFIXES]
     present = [name for name in names if os.path.isfile(folder / name)]

@@ -10,12 +10,11 @@ from pathlib import Path
 from statistics import fmean
 from typing import Any, Literal
 
-from torchive.batch.progress import printable
-from torchive.evaluation.columns import heading, shown
-from torchive.evaluation.report import ReportItem, write_report
 from torchive.io import Entry, InputError, natural_key
-from torchive.io._names import fold, listing
 from torchive.io.atomic import write_text
+from torchive.io.names import fold, listing, printable
+from torchive.io.report import ReportItem, write_report
+from torchive.io.report.columns import heading, shown
 
 _VERSION = 1
 _STATES = ("scored", "missing", "failed")

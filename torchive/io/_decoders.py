@@ -10,7 +10,7 @@ import numpy as np
 import soundfile
 
 from torchive.io._errors import InputError, reading
-from torchive.io._headers import is_cut_short, uncounted_audio
+from torchive.io._headers import is_cut_short
 
 Chunks = Generator[np.ndarray, None, None]
 _CHUNK = 4096  # frames; also the most that is lost before the cut in a truncated FLAC file
@@ -120,25 +120,3 @@ class UnclosedWavDecoder(Decoder):
                 data = file.read(min(_CHUNK, frames - done) * self._frame_bytes)
                 with soundfile.SoundFile(io.BytesIO(data), "r", *layout) as raw:
                     yield raw.read(dtype="float32", always_2d=True).T
-
-
-def open_decoders(path: Path) -> list[Decoder]:
-    """Return the streams that make up the recording in ``path``: nearly always one."""
-    with reading(path):
-        path.stat()
-        if not path.is_file():
-            raise InputError(f"{path} is a pipe or a device. Save the audio to a file first.")
-        with path.open("rb") as file:
-            head = file.read(4)
-        if not head:
-            raise InputError(f"{path} is empty (0 bytes).")
-        # libsndfile reads MP3 too, but stops at its estimate of the length and prints to stderr.
-        if not (head.startswith(b"ID3") or head[0] == 0xFF or path.suffix.lower() == ".mp3"):
-            try:
-                start = uncounted_audio(path)
-                return [UnclosedWavDecoder(path, start) if start else SoundfileDecoder(path)]
-            except (soundfile.SoundFileError, TypeError):  # TypeError: the suffix is .raw
-                pass
-        from torchive.io._ffmpeg import open_tracks  # loading FFmpeg takes a while
-
-        return open_tracks(path)

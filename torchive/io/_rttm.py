@@ -4,9 +4,9 @@ import re
 from pathlib import Path
 from typing import NamedTuple
 
-from torchive.io._names import tidy
 from torchive.io._tables import seconds, split
 from torchive.io._text import Line
+from torchive.io.names import tidy
 
 _RTTM_TYPES = re.compile(
     r"""[\s"]*(SPEAKER|SPKR-INFO|SEGMENT|NOSCORE|NO_RT_METADATA|LEXEME|NON-LEX|NON-SPEECH|FILLER"""

@@ -3,10 +3,20 @@
 import errno
 import hashlib
 import os
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+import shutil
+import sys
+import uuid
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
-from typing import BinaryIO
+from typing import IO, BinaryIO
+
+from torchive.io._errors import InputError
+
+if sys.platform != "win32":
+    import fcntl
+
+_STAGING_PREFIX = ".torchive-partial-"
 
 
 @contextmanager
@@ -62,3 +72,50 @@ def naming(path: str | os.PathLike[str]) -> Iterator[None]:
         yield
     except OSError as error:
         raise OSError(error.errno, error.strerror or str(error), os.fspath(path)) from None
+
+
+def check_free(path: Path, is_ours: Callable[[Path], bool], *, overwrite: bool) -> None:
+    """Refuse, before the work and not after it, a file that cannot or must not be replaced."""
+    if path.exists() and not path.is_file():
+        raise InputError(f"cannot write {path}: it is a folder or a device. Choose another name.")
+    if path.exists() and not overwrite and not is_ours(path):
+        raise InputError(
+            f"{path} exists and was not written by torchive. Choose another name, or add "
+            "--overwrite to replace it."
+        )
+
+
+@contextmanager
+def staging_folder(parent: Path) -> Iterator[Path]:
+    """Yield a hidden folder for files to grow in, having removed those that killed runs left.
+
+    Runs must take turns at entering, or one could remove a folder that is not locked yet.
+    """
+    for other in parent.glob(f"{_STAGING_PREFIX}*"):
+        with suppress(OSError):
+            with (other / "in-use").open("ab") as file:
+                abandoned = lock(file, wait=False)
+            if abandoned:
+                shutil.rmtree(other)
+    path = parent.absolute() / f"{_STAGING_PREFIX}{uuid.uuid4().hex[:12]}"
+    with ExitStack() as stack:
+        stack.callback(shutil.rmtree, path, ignore_errors=True)
+        path.mkdir()
+        lock(stack.enter_context((path / "in-use").open("wb")))
+        yield path
+
+
+def lock(file: IO[bytes], *, wait: bool = True) -> bool:
+    """Lock ``file`` until it is closed. Return False if it is taken and ``wait`` is not set.
+
+    Where there are no such locks (Windows, some network mounts) this always succeeds: a single
+    run needs none.
+    """
+    if sys.platform != "win32":
+        try:
+            fcntl.flock(file, fcntl.LOCK_EX | (0 if wait else fcntl.LOCK_NB))
+        except BlockingIOError:
+            return False
+        except OSError:
+            pass
+    return True

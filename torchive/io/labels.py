@@ -7,10 +7,10 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path, PurePath
 
 from torchive.io._errors import InputError
-from torchive.io._names import fold, listing, natural_key, tidy
 from torchive.io._rttm import Label, is_rttm, read_rttm
 from torchive.io._tables import Column, Row, Table, read_table, seconds
 from torchive.io._text import Line, read_lines
+from torchive.io.names import fold, listing, natural_key, tidy
 from torchive.io.reading import AUDIO_SUFFIXES
 
 Span = tuple[float, float]

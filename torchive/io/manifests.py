@@ -13,9 +13,9 @@ from pathlib import Path
 from typing import Any
 
 from torchive.io._errors import InputError
-from torchive.io._names import fold, natural_key
 from torchive.io._tables import number, split
 from torchive.io._text import Line, read_lines
+from torchive.io.names import fold, natural_key
 
 MAX_MEGABYTES = 500
 _PATHS = ("target", "rival", "activity", "enrollment", "pilot", "array")

@@ -9,9 +9,11 @@ from typing import Self
 from weakref import WeakSet
 
 import numpy as np
+import soundfile
 
-from torchive.io._decoders import Chunks, Decoder, open_decoders
-from torchive.io._errors import InputError
+from torchive.io._decoders import Chunks, Decoder, SoundfileDecoder, UnclosedWavDecoder
+from torchive.io._errors import InputError, reading
+from torchive.io._headers import uncounted_audio
 
 Paths = str | os.PathLike[str] | Iterable[str | os.PathLike[str]]
 
@@ -47,7 +49,7 @@ class AudioReader:
         self._name = str(self.paths[0])
         if len(self.paths) > 1:
             self._name += f" (merged with {len(self.paths) - 1} more)"
-        decoders = [decoder for path in self.paths for decoder in open_decoders(path)]
+        decoders = [decoder for path in self.paths for decoder in _open_decoders(path)]
         self.sample_rate = _common_rate(decoders)
         origins = [(decoder, i) for decoder in decoders for i in range(decoder.channels)]
         self._origins = [origins[i] for i in self._chosen(channels, len(origins))]
@@ -147,6 +149,28 @@ def read_audio(paths: Paths, *, channels: Sequence[int] | None = None) -> tuple[
     with open_audio(paths, channels=channels) as reader:
         blocks = list(reader.blocks(reader.frames or 2**20))
     return blocks[0] if len(blocks) == 1 else np.concatenate(blocks, 1), reader.sample_rate
+
+
+def _open_decoders(path: Path) -> list[Decoder]:
+    """Return the streams that make up the recording in ``path``: nearly always one."""
+    with reading(path):
+        path.stat()
+        if not path.is_file():
+            raise InputError(f"{path} is a pipe or a device. Save the audio to a file first.")
+        with path.open("rb") as file:
+            head = file.read(4)
+        if not head:
+            raise InputError(f"{path} is empty (0 bytes).")
+        # libsndfile reads MP3 too, but stops at its estimate of the length and prints to stderr.
+        if not (head.startswith(b"ID3") or head[0] == 0xFF or path.suffix.lower() == ".mp3"):
+            try:
+                start = uncounted_audio(path)
+                return [UnclosedWavDecoder(path, start) if start else SoundfileDecoder(path)]
+            except (soundfile.SoundFileError, TypeError):  # TypeError: the suffix is .raw
+                pass
+        from torchive.io._ffmpeg import open_tracks  # loading FFmpeg takes a while
+
+        return open_tracks(path)
 
 
 def _regrouped(chunks: Chunks, frames: int) -> Chunks:

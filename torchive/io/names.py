@@ -1,9 +1,10 @@
-"""Sorting, comparing and listing names as people do."""
+"""Sorting, comparing and showing names as people do."""
 
 import os
 import re
 import unicodedata
 from collections.abc import Iterable
+from pathlib import Path, PureWindowsPath
 
 
 def natural_key(name: str | os.PathLike[str]) -> tuple[tuple[str | int, ...], str]:
@@ -21,6 +22,17 @@ def tidy(name: str) -> str:
 def fold(name: str) -> str:
     """Return the form in which names that differ only in case or spacing are equal."""
     return tidy(name).casefold()
+
+
+def printable(text: str) -> str:
+    """Escape control characters, with which a name could fake a line or steer a terminal."""
+    return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
+
+
+def leads_out(name: str) -> bool:
+    """Return whether a relative name would leave its folder, with either kind of slash."""
+    spelled = PureWindowsPath(name)
+    return bool(spelled.root or ".." in spelled.parts or Path(name).drive)
 
 
 def listing(names: Iterable[str], most: int = 40) -> str:

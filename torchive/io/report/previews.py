@@ -1,4 +1,4 @@
-"""A short stretch of a recording before and after, as sound and as pictures."""
+"""A short segment of a recording before and after, as sound and as pictures."""
 
 import io
 from collections.abc import Sequence
@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 import soundfile
 
-from torchive.io import AudioReader, open_audio
+from torchive.io.reading import AudioReader, open_audio
 
 RATE = 16000
 SECONDS = 20
@@ -27,7 +27,7 @@ class Preview(NamedTuple):
 
 
 def read_preview(mixture: Sequence[Path], channel: int, output: Path) -> Preview:
-    """Return the stretch in which the output is loudest, in constant memory."""
+    """Return the segment in which the output is loudest, in constant memory."""
     with (
         open_audio(output, channels=[0]) as after,
         open_audio(mixture, channels=[channel]) as before,
@@ -38,13 +38,13 @@ def read_preview(mixture: Sequence[Path], channel: int, output: Path) -> Preview
         ]
         energy, frames = np.transpose(sums)
         start = int(np.convolve(energy, np.ones(min(SECONDS, len(energy))), "valid").argmax())
-        pair = _stretch(before, start), _stretch(after, start)
+        pair = _segment(before, start), _segment(after, start)
     # One gain for both keeps their levels comparable, and leaves the encoder some headroom.
     gain = 0.8 / (max(np.abs(signal).max() for signal in pair) or 1)
     return Preview(pair[0] * gain, pair[1] * gain, start, frames.sum() / after.sample_rate)
 
 
-def _stretch(reader: AudioReader, start: int) -> np.ndarray:
+def _segment(reader: AudioReader, start: int) -> np.ndarray:
     import av
 
     numbered = zip(range(start + SECONDS), reader.blocks(reader.sample_rate), strict=False)

@@ -1,0 +1,79 @@
+"""The settings that all files of a run share."""
+
+import hashlib
+from dataclasses import dataclass, field, fields
+from pathlib import Path
+from typing import Any
+
+import torchive
+
+_ALWAYS_RECORDED = ("blind", "model", "weights", "channels", "reference_channel")
+_NEVER_RECORDED = ("device",)  # It does not change the result.
+
+
+@dataclass(kw_only=True, unsafe_hash=True)
+class Settings:
+    """Each field is filled from the argument of ``extract_files`` that has its name.
+
+    Attributes:
+        reference_channel: counted like ``channels``. ``None`` is the first one used.
+        weights: a digest, so that a retrained model counts as another one.
+    """
+
+    blind: bool = False
+    model: Path | None = None
+    channels: tuple[int, ...] | None = None
+    reference_channel: int | None = None
+    device: str = "cpu"
+    weights: str | None = field(default=None, init=False)
+
+    def __post_init__(self) -> None:
+        reference = self.reference_channel
+        if self.blind and self.model is not None:
+            raise ValueError("--blind uses no network: drop either it or --model")
+        if reference is not None and reference < 0:
+            raise ValueError(f"channels are counted from 0, so the reference cannot be {reference}")
+        if self.channels is not None:
+            self.channels = chosen = tuple(map(int, self.channels))
+            if len(chosen) < 2 or min(chosen) < 0 or len(set(chosen)) < len(chosen):
+                raise ValueError(
+                    f"--channels needs two or more different channels, counted from 0, not {chosen}"
+                )
+            if reference is not None and reference not in chosen:
+                raise ValueError(
+                    f"the reference channel {reference} is not among the channels {chosen}. Both "
+                    "count the recording's own channels from 0."
+                )
+        self.device = str(self.device)
+        self.weights = None if self.blind else _weights_digest(self.model)
+
+    @property
+    def reference_index(self) -> int:
+        """The reference channel's place among the channels that are used."""
+        if self.reference_channel is None:
+            return 0
+        reference = self.reference_channel
+        return self.channels.index(reference) if self.channels else reference
+
+    def recorded(self) -> dict[str, Any]:
+        """Return what the record keeps, and what must match for an output to be current.
+
+        Most settings are left out at their default, so a record from before they existed matches.
+        """
+        kept = {
+            setting.name: getattr(self, setting.name)
+            for setting in fields(self)
+            if setting.name not in _NEVER_RECORDED
+            and (setting.name in _ALWAYS_RECORDED or getattr(self, setting.name) != setting.default)
+        }
+        index = self.reference_index
+        return kept | {"reference_channel": self.channels[index] if self.channels else index}
+
+
+def _weights_digest(model: Path | None) -> str:
+    """Digest a model's files, or those of the models that ship with the package."""
+    place = model or Path(torchive.__file__).parent
+    digest = hashlib.sha256()
+    for file in sorted(place.rglob("*.safetensors")) if place.is_dir() else [place]:
+        digest.update(file.read_bytes())
+    return digest.hexdigest()[:16]

@@ -1,0 +1,285 @@
+"""The record beside the outputs: each one's state, and proof that torchive wrote it.
+
+It is a journal of JSON lines, in which the last line about an output counts. A line is on disk
+before the output that it announces, so a kill at any moment leaves no output unaccounted for.
+Runs that share a folder take turns at it.
+"""
+
+import hashlib
+import json
+import os
+import stat
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager, suppress
+from functools import cache
+from pathlib import Path
+from typing import IO, Any
+
+from torchive import __version__
+from torchive.io._errors import InputError
+from torchive.io.atomic import lock, staging_folder
+
+RECORD_NAME = "torchive-record.jsonl"
+_VERSION = 1
+_OPENING = b'{"version": '
+_SAMPLE_BYTES = 16384
+
+Line = dict[str, Any]
+
+
+class Record:
+    """The record of one output folder, and the one place where an output is put in place.
+
+    Making one only reads. A run calls :meth:`start` and :meth:`finish` inside :meth:`writing`.
+
+    Args:
+        overwrite: files that torchive did not write may be replaced.
+
+    Attributes:
+        lines: the last line about each output.
+    """
+
+    def __init__(self, folder: Path, *, overwrite: bool = False) -> None:
+        self.folder = folder
+        self.path = folder / RECORD_NAME
+        self.lines: dict[str, Line] = {}
+        self._overwrite = overwrite
+        self._describe_input = cache(_describe_input)  # Many outputs may share one.
+        self._real_folder = os.path.realpath(folder)
+        self._inode = 0  # The file that was read,
+        self._position = 0  # where its whole lines end,
+        self._last = b""  # and the last of them.
+        self._count = 0
+        self._file: IO[bytes] | None = None
+        with suppress(FileNotFoundError), self.path.open("rb") as file:
+            self._catch_up(file)
+
+    def is_output(self, path: Path) -> bool:
+        """Whether ``path`` is an unchanged output of an earlier run into this folder."""
+        if not self.lines:
+            return False
+        real = Path(os.path.realpath(path))
+        if not real.is_relative_to(self._real_folder):
+            return False
+        return self._signature(real.relative_to(self._real_folder).as_posix()) is not None
+
+    def pending(
+        self, output: str, name: str, inputs: Iterable[Path], settings: Mapping[str, Any]
+    ) -> Line:
+        """Return the line of an output that is wanted, with what it is to be made from."""
+        return {
+            "output": output,
+            "name": name,
+            "state": "pending",
+            "error": None,
+            "warnings": [],
+            "inputs": list(map(self._describe_input, inputs)),
+            # As the record will give them back, with lists and strings for tuples and paths.
+            "settings": json.loads(json.dumps(settings, default=os.path.realpath)),
+        }
+
+    @contextmanager
+    def writing(self) -> Iterator[Path]:
+        """Make the folder, and yield a hidden one in it where outputs grow until they are whole."""
+        self.folder.mkdir(parents=True, exist_ok=True)
+        with ExitStack() as stack:
+            with self._turn():
+                staging = stack.enter_context(staging_folder(self.folder))
+            stack.callback(self._tidy, staging)
+            yield staging
+
+    def start(self, wanted: Sequence[Line]) -> None:
+        """Add the :meth:`pending` lines of the outputs that are not done already.
+
+        One that has an ``error``, or somebody else's file in its place, is added as failed.
+        """
+        with self._turn():
+            added = []
+            for line in wanted:
+                if line["error"] or not self._is_current(line):
+                    error = line["error"] or self._obstacle(line["output"])
+                    added.append(self._in_state(line, "failed" if error else "pending", error))
+            self._add(added)
+
+    def finish(self, line: Line, staged: Path | None, sha256: str, results: Line) -> None:
+        """Record ``results`` and move ``staged`` into place, unless the line has an ``error``."""
+        target = self.folder / line["output"]
+        with self._turn():
+            # Checked again, because hours may have passed.
+            error = line["error"] or self._obstacle(line["output"])
+            if not error:
+                assert staged is not None
+                error = self._publish(line | results, staged, target, sha256)
+            if error:
+                self._add([self._in_state(line, "failed", error)])
+
+    def _publish(self, line: Line, staged: Path, target: Path, sha256: str) -> str | None:
+        try:
+            target.parent.mkdir(parents=True, exist_ok=True)
+            status = staged.stat()
+        except OSError as error:
+            return f"cannot write {target}: {error.strerror}"
+        written = {"size": status.st_size, "mtime_ns": status.st_mtime_ns, "sha256": sha256}
+        self._add([self._in_state(line, "done") | {"written": written}])
+        try:
+            os.replace(staged, target)
+        except OSError as error:
+            return f"cannot write {target}: {error.strerror}"
+        return None
+
+    def _in_state(self, line: Line, state: str, error: str | None = None) -> Line:
+        """Return ``line`` in a new state. It goes on vouching for an earlier run's output."""
+        line = line | {"state": state, "error": error}
+        if earlier := self._signature(line["output"]):
+            line["earlier"] = earlier
+            if error:
+                note = f"{line['output']} is still the output of an earlier run"
+                line["warnings"] = [*line["warnings"], note]
+        return line
+
+    def _is_current(self, wanted: Line) -> bool:
+        line = self.lines.get(wanted["output"], {})
+        return (
+            line.get("state") == "done"
+            and all(line.get(key) == wanted[key] for key in ("inputs", "settings"))
+            and self._signature(wanted["output"]) == line["written"]
+        )
+
+    def _obstacle(self, output: str) -> str | None:
+        target = self.folder / output
+        if not os.path.lexists(target) or self._signature(output):
+            return None
+        if not (target.is_symlink() or target.is_file()):
+            return f"{target} exists and is not a plain file: move it away"
+        if self._overwrite:
+            return None
+        line = self.lines.get(output, {})
+        edited = line.get("written") or line.get("earlier")
+        origin = "was changed since torchive wrote it" if edited else "was not written by torchive"
+        return f"{target} exists and {origin}: move it away, or add --overwrite to replace it"
+
+    def _signature(self, output: str) -> Line | None:
+        """Return the signature of the file now at ``output``, if torchive wrote it."""
+        line, path = self.lines.get(output, {}), self.folder / output
+        for signature in (line.get("written"), line.get("earlier")):
+            with suppress(OSError):
+                if signature and _matches(path, signature):
+                    return signature
+        return None
+
+    @contextmanager
+    def _turn(self) -> Iterator[None]:
+        """Keep other runs out of the record, having read what they added."""
+        while True:
+            with self.path.open("a+b", buffering=0) as file:
+                lock(file)
+                if not os.path.samestat(os.fstat(file.fileno()), self.path.stat()):
+                    continue  # Another run tidied the record while this one waited.
+                with open(file.fileno(), "rb", closefd=False) as reader:
+                    self._catch_up(reader)
+                self._file = file
+                try:
+                    yield
+                finally:
+                    self._file = None
+                return
+
+    def _add(self, lines: Iterable[Line]) -> None:
+        """Append lines, during a turn, and wait until they are on the disk."""
+        assert self._file is not None
+        try:
+            self._file.truncate(self._position)  # Drops half a line that a kill left.
+            with open(self._file.fileno(), "ab", closefd=False) as writer:
+                for line in lines:
+                    writer.write(_encode({"version": _VERSION, **line, "torchive": __version__}))
+            os.fsync(self._file.fileno())
+        except OSError as error:
+            with suppress(OSError):
+                self._file.truncate(self._position)
+            raise OSError(
+                f"cannot write {self.path}: {error.strerror}. Finished files are kept, and the "
+                "same command will do the rest."
+            ) from error
+        with open(self._file.fileno(), "rb", closefd=False) as reader:
+            self._catch_up(reader)
+
+    def _tidy(self, staging: Path) -> None:
+        """Leave one line for each output. The journal is just as valid if this fails."""
+        with suppress(OSError), self._turn():
+            if self._count > len(self.lines):
+                with (staging / RECORD_NAME).open("wb") as file:
+                    file.writelines(map(_encode, self.lines.values()))
+                    file.flush()
+                    os.fsync(file.fileno())
+                os.replace(staging / RECORD_NAME, self.path)
+
+    def _catch_up(self, file: IO[bytes]) -> None:
+        inode = os.fstat(file.fileno()).st_ino
+        file.seek(self._position - len(self._last))
+        if file.read(len(self._last)) != self._last or inode != self._inode:  # It was tidied.
+            self._inode = inode
+            self.lines, self._position, self._last, self._count = {}, 0, b"", 0
+            file.seek(0)
+        for text in file:
+            opening = text.strip(b"\0")[: len(_OPENING)]  # A power cut can leave zeros.
+            if self._position == 0 and not _OPENING.startswith(opening):
+                raise InputError(f"{self.path} is not a record that torchive wrote: move it away")
+            if not text.endswith(b"\n"):
+                break
+            if line := self._decode(text):
+                self.lines[line["output"]] = line
+            self._position += len(text)
+            self._last = text
+            self._count += 1
+
+    def _decode(self, text: bytes) -> Line | None:
+        """Return a line, or None for a damaged one, whose output then counts as not ours."""
+        try:
+            line = json.loads(text)
+            newer = line["version"] > _VERSION
+        except (ValueError, KeyError, TypeError):
+            return None
+        if newer:
+            raise InputError(
+                f"{self.path} has version {line['version']} of the record's format, and this "
+                f"torchive reads version {_VERSION}. Upgrade torchive, or choose another folder."
+            )
+        return line if isinstance(line.get("output"), str) and "state" in line else None
+
+
+def sha256_of(path: Path) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+def _describe_input(path: Path) -> Line:
+    """Tell a changed file without reading a whole corpus: size, time and three samples."""
+    try:
+        status = path.stat()
+        digest = hashlib.sha256()
+        if stat.S_ISREG(status.st_mode):
+            with path.open("rb") as file:
+                for start in (0, status.st_size // 2, max(0, status.st_size - _SAMPLE_BYTES)):
+                    file.seek(start)
+                    digest.update(file.read(_SAMPLE_BYTES))
+    except (OSError, ValueError):
+        return {"path": str(path)}  # The worker will say what is wrong with it.
+    return {
+        "path": os.path.realpath(path),
+        "size": status.st_size,
+        "mtime_ns": status.st_mtime_ns,
+        "sample": digest.hexdigest()[:16],
+    }
+
+
+def _matches(path: Path, signature: Line) -> bool:
+    status = path.lstat()
+    if status.st_size != signature["size"]:
+        return False
+    # A copy of the folder has new times, but the same content.
+    return status.st_mtime_ns == signature["mtime_ns"] or sha256_of(path) == signature["sha256"]
+
+
+def _encode(line: Line) -> bytes:
+    # File names that are not valid Unicode come out as JSON escapes.
+    return json.dumps(line, ensure_ascii=False).encode(errors="backslashreplace") + b"\n"

@@ -1,0 +1,189 @@
+"""The page's data, and the file that holds it with its script and previews."""
+
+import base64
+import hashlib
+import json
+import math
+import os
+import re
+import warnings
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field
+from importlib.resources import files
+from pathlib import Path
+from typing import Any
+from urllib.parse import quote
+
+import numpy as np
+from numpy.typing import ArrayLike
+from tqdm import tqdm
+
+from torchive.io._errors import InputError
+from torchive.io.atomic import atomic_file, check_free, naming, write_text
+from torchive.io.report import previews
+from torchive.io.report.columns import heading, shown
+
+_EMBEDDED = 100  # files whose previews go into the page itself; more go into a folder
+_PILOT_POINTS = 160
+_TYPES = {"mp3": "audio/mpeg", "jpg": "image/jpeg"}
+_ASSET = re.compile(r"\.?[0-9a-f]{24}\.(mp3|jpg)(\.part)?")
+Store = Callable[[bytes, str], str]
+
+
+@dataclass(frozen=True)
+class ReportItem:
+    """One recording on the page.
+
+    Attributes:
+        error: why it failed, if it did.
+        mixture: its file, or one for each microphone.
+        pilot: a coarse curve at any scale, evenly spaced over the whole recording.
+        reference_channel: the channel of the mixture that is shown as "before".
+    """
+
+    name: str
+    error: str | None = None
+    warnings: Sequence[str] = ()
+    mixture: Sequence[Path] = ()
+    output: Path | None = None
+    pilot: ArrayLike | None = None
+    scores: Mapping[str, float] = field(default_factory=dict)
+    reference_channel: int = 0
+
+
+def write_report(
+    path: str | os.PathLike[str],
+    items: Iterable[ReportItem],
+    *,
+    table: Sequence[Sequence[str]] = (),
+) -> None:
+    """Write a page that lists failures first, then players and spectrograms for each item.
+
+    With up to 100 outputs the page is one file. With more, their previews go into the folder
+    ``NAME_files`` beside it, and the browser loads only those on screen.
+
+    Args:
+        table: rows of text to show at the top, of which the first is the header.
+    """
+    path = _html_path(path)
+    ordered = sorted(items, key=lambda item: item.error is None)
+    assets = _Assets(path.with_name(f"{path.stem}_files"))
+    playable = sum(item.error is None and item.output is not None for item in ordered)
+    store = _embed if playable <= _EMBEDDED else assets.store
+    progress = tqdm(ordered, "report", unit="file", leave=False, disable=None, delay=2)
+    described = [_describe(item, path.parent, store) for item in progress]
+    names = dict.fromkeys(name for item in ordered for name in item.scores)
+    scores = [[name, heading(name)] for name in names]
+    write_text(path, _page({"table": table, "scores": scores, "items": described}))
+    assets.remove_unused()
+
+
+def check_report(path: str | os.PathLike[str], *, overwrite: bool) -> None:
+    """Refuse, before the work and not after it, a page that cannot or must not be written."""
+    check_free(_html_path(path), _is_report, overwrite=overwrite)
+
+
+def _html_path(path: str | os.PathLike[str]) -> Path:
+    if Path(path).suffix.lower() not in (".html", ".htm"):
+        raise InputError(f"cannot write a report to {path}: its name must end in .html.")
+    return Path(path)
+
+
+def _is_report(path: Path) -> bool:
+    with path.open("rb") as file:
+        return b'<meta name="generator" content="torchive' in file.read(4096)
+
+
+def _describe(item: ReportItem, home: Path, store: Store) -> dict[str, Any]:
+    scores = {
+        name: [float(value), shown(name, value)]
+        for name, value in item.scores.items()
+        if math.isfinite(value)
+    }
+    data: dict[str, Any] = {
+        "name": item.name,
+        "error": item.error,
+        "warnings": list(item.warnings),
+        "scores": scores,
+    }
+    if item.error is not None or item.output is None:
+        return data
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", UserWarning)  # the item has them from the first read
+            preview = previews.read_preview(item.mixture, item.reference_channel, item.output)
+    except InputError as error:
+        data["warnings"].append(f"there is no preview: {error}")
+        return data
+    pair = preview.before, preview.after
+    return data | {
+        "audio": [store(previews.as_mp3(signal), "mp3") for signal in pair],
+        "pictures": [store(previews.as_jpeg(s), "jpg") for s in previews.spectrograms(*pair)],
+        "pilot": coarse_curve(item.pilot),
+        "channel": item.reference_channel,
+        "start": preview.start,
+        "end": min(preview.start + previews.SECONDS, preview.seconds),
+        "seconds": preview.seconds,
+        "link": _link(Path(item.output), home),
+    }
+
+
+def coarse_curve(pilot: ArrayLike | None) -> list[int]:
+    """Return a pilot as the page and the record hold it: a few even steps, from 0 to 100."""
+    values = np.abs(np.nan_to_num(np.ravel([] if pilot is None else pilot), posinf=0, neginf=0))
+    if not values.any():
+        return []
+    steps = ((np.arange(len(values)) + 0.5) * min(_PILOT_POINTS / len(values), 1)).astype(int)
+    means = np.bincount(steps, values.astype(float)) / np.bincount(steps)
+    return np.rint(100 * means / means.max()).astype(int).tolist()
+
+
+def _link(path: Path, home: Path) -> str:
+    try:
+        relative = os.path.relpath(path.resolve(), home.resolve())
+    except ValueError:  # another drive
+        return path.resolve().as_uri()
+    return "./" + quote(os.fsencode(Path(relative).as_posix()))
+
+
+def _embed(data: bytes, suffix: str) -> str:
+    return f"data:{_TYPES[suffix]};base64,{base64.b64encode(data).decode()}"
+
+
+class _Assets:
+    """Previews named by their content, so that an old page works until the new one is whole."""
+
+    def __init__(self, folder: Path) -> None:
+        self._folder = folder
+        self._used: set[str] = set()
+
+    def store(self, data: bytes, suffix: str) -> str:
+        path = self._folder / f"{hashlib.sha256(data).hexdigest()[:24]}.{suffix}"
+        if not path.exists():
+            with atomic_file(path) as file, naming(path):
+                file.write(data)
+        self._used.add(path.name)
+        return f"./{quote(os.fsencode(self._folder.name))}/{path.name}"
+
+    def remove_unused(self) -> None:
+        with suppress(OSError):
+            for path in list(self._folder.iterdir()):
+                if _ASSET.fullmatch(path.name) and path.name not in self._used:
+                    path.unlink()
+            self._folder.rmdir()  # only if it is empty
+
+
+def _page(data: dict[str, Any]) -> str:
+    page, style, script = (
+        files("torchive.io.report").joinpath(f"page.{suffix}").read_text("utf-8")
+        for suffix in ("html", "css", "js")
+    )
+    text = json.dumps(data, ensure_ascii=False, separators=(",", ":"))
+    parts = {
+        "style": style,
+        "script": script,
+        "hash": base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
+        "data": re.sub("[<>&]", lambda match: f"\\u{ord(match[0]):04x}", text),
+    }
+    return re.sub(r"\{\{(\w+)\}\}", lambda match: parts[match[1]], page)
