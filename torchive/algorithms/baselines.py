@@ -17,7 +17,6 @@ from torchive.algorithms.problems import (
     Solution,
     State,
     check_step_size,
-    iterate,
     norm,
     to_unit_variance,
 )
@@ -59,7 +58,7 @@ def fastica(
         state["w"] = to_unit_variance(w - step, covariance)
         return (1 - fn.inner(state["w"], ops.multiply(covariance, w)[0]).abs()).abs()[:, 0]
 
-    return problems.solution(*iterate(update, problems.state, "w", iterations, tolerance))
+    return problems.solve(update, iterations, tolerance)
 
 
 def _ica_update(
@@ -98,10 +97,7 @@ def bell_sejnowski(
         gradient = torch.linalg.inv_ex(demixing)[0].mH - moment
         return demixing + step_size * gradient, gradient
 
-    update = _ica_update(problems, score, step)
-    return problems.solution(
-        *iterate(update, problems.state, "W", iterations, tolerance), matrix=True
-    )
+    return problems.solve(_ica_update(problems, score, step), iterations, tolerance)
 
 
 def natural_gradient(
@@ -136,7 +132,4 @@ def natural_gradient(
         gain = channels / (abs2(relative) + fn.TINY).sqrt().sum((-2, -1), keepdim=True)
         return gain * (demixing + step_size * (demixing - gain * change)), gradient
 
-    update = _ica_update(problems, score, step)
-    return problems.solution(
-        *iterate(update, problems.state, "W", iterations, tolerance), matrix=True
-    )
+    return problems.solve(_ica_update(problems, score, step), iterations, tolerance)

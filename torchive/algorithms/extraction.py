@@ -20,7 +20,6 @@ from torchive.algorithms.problems import (
     check_step_size,
     finite,
     is_singular,
-    iterate,
     norm,
     to_unit_variance,
 )
@@ -180,7 +179,7 @@ def ogice(
     demix = _precondition(problems, precondition, variant)
     switch = criterion, threshold, switch_period
     update = _Update(Moments(problems, score), variant, mu, unit_variance, *switch, demix)
-    return problems.solution(*iterate(update, problems.state, "w", iterations, tolerance))
+    return problems.solve(update, iterations, tolerance)
 
 
 def ogive(
@@ -230,7 +229,7 @@ def ogive(
     switch = criterion, threshold, switch_period
     moments = Moments(problems, score, pilot)
     update = _Update(moments, variant, step_size, unit_variance, *switch, demix)
-    return problems.solution(*iterate(update, problems.state, "w", iterations, tolerance))
+    return problems.solve(update, iterations, tolerance)
 
 
 def _checked_cross(problems: Problems) -> Tensor:

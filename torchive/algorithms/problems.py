@@ -60,7 +60,8 @@ class Problems:
     Attributes:
         x: ``(data, K, channel, time)``. Several starts on the same data share one row.
         shape: the caller's leading axes
-        state: for each problem ``w``, the covariance ``C`` and the ``index`` of its data
+        state: for each problem ``w``, the covariance ``C`` and the ``index`` of its data. A
+            method that separates all components puts its matrix ``W`` in the place of ``w``.
     """
 
     def __init__(
@@ -125,11 +126,44 @@ class Problems:
             )
         return a
 
-    def solution(
-        self, result: Tensor, iterations: Tensor, converged: Tensor, *, matrix: bool = False
+    def solve(
+        self, update: Callable[[State, int], Tensor], iterations: int, tolerance: float | None
     ) -> Solution:
+        """Repeat ``update`` until its answer is below the tolerance, for each problem apart.
+
+        As in the paper's boxes, the step that meets the tolerance is still taken. A problem that
+        has converged or diverged leaves the state, and costs nothing more.
+        """
+        state, result = self.state, "W" if "W" in self.state else "w"
+        iterations = count("iterations", iterations, 0)
+        if tolerance is not None and not (isinstance(tolerance, int | float) and tolerance >= 0):
+            raise ValueError(f"tolerance must be None or a number from zero up, not {tolerance!r}")
+        final = state[result].clone()
+        used = torch.full_like(state["index"], iterations)
+        converged = torch.zeros_like(used, dtype=torch.bool)
+        # Starts on the same data become neighbours, and find it in the cache.
+        rows = state["index"].argsort(stable=True)
+        state = {key: value[rows] for key, value in state.items()}
+        for i in range(iterations):
+            size = update(state, i)
+            if tolerance is None:
+                continue
+            running = (size >= tolerance) & (size < math.inf)
+            if not running.all():
+                done = ~running
+                final[rows[done]] = state[result][done]
+                used[rows[done]] = i + 1
+                converged[rows[done]] = size[done] < tolerance
+                keep = running.nonzero()[:, 0]
+                rows, state = rows[keep], {key: value[keep] for key, value in state.items()}
+                if not len(rows):
+                    break
+        final[rows] = state[result]
+        return self.solution(final, used, converged)
+
+    def solution(self, result: Tensor, iterations: Tensor, converged: Tensor) -> Solution:
         """Return, in the caller's layout, what follows from each ``w``, or from each ``W``."""
-        if matrix:
+        if "W" in self.state:
             demixing, w = result, result[..., 0, :].conj().resolve_conj()
             a = torch.linalg.inv_ex(demixing)[0][..., 0]
         else:
@@ -144,7 +178,7 @@ class Problems:
             warnings.warn(
                 f"{int(lost.sum())} of {lost.numel()} extractions diverged and hold NaN or "
                 "infinity: try a smaller step_size",
-                stacklevel=3,
+                stacklevel=4,
             )
         source = torch.einsum("...c,...ct->...t", w.conj(), self.given)
         counts = iterations.reshape(self.shape), converged.reshape(self.shape)
@@ -183,48 +217,6 @@ def _checked_covariance(x: Tensor) -> Tensor:
             "OGIVEExtractor, which copes with it."
         )
     return covariance
-
-
-def iterate(
-    update: Callable[[State, int], Tensor],
-    state: State,
-    result: str,
-    iterations: int,
-    tolerance: float | None,
-) -> tuple[Tensor, Tensor, Tensor]:
-    """Repeat ``update`` until its answer is below the tolerance, for each problem apart.
-
-    As in the paper's boxes, the step that meets the tolerance is still taken. A problem that has
-    converged or diverged leaves the state, and costs nothing more.
-
-    Returns:
-        each problem's last ``state[result]``, its iterations, and whether it converged
-    """
-    iterations = count("iterations", iterations, 0)
-    if tolerance is not None and not (isinstance(tolerance, int | float) and tolerance >= 0):
-        raise ValueError(f"tolerance must be None or a number from zero up, not {tolerance!r}")
-    final = state[result].clone()
-    used = torch.full_like(state["index"], iterations)
-    converged = torch.zeros_like(used, dtype=torch.bool)
-    # Starts on the same data become neighbours, and find it in the cache.
-    rows = state["index"].argsort(stable=True)
-    state = {key: value[rows] for key, value in state.items()}
-    for i in range(iterations):
-        size = update(state, i)
-        if tolerance is None:
-            continue
-        running = (size >= tolerance) & (size < math.inf)
-        if not running.all():
-            done = ~running
-            final[rows[done]] = state[result][done]
-            used[rows[done]] = i + 1
-            converged[rows[done]] = size[done] < tolerance
-            keep = running.nonzero()[:, 0]
-            rows, state = rows[keep], {key: value[keep] for key, value in state.items()}
-            if not len(rows):
-                break
-    final[rows] = state[result]
-    return final, used, converged
 
 
 def norm(values: Tensor) -> Tensor:
