@@ -13,6 +13,7 @@ import subprocess
 import sys
 import threading
 from collections.abc import Callable, Generator, Sequence
+from concurrent.futures import ThreadPoolExecutor, as_completed
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
@@ -46,30 +47,21 @@ def run_locally(
 
     jobs = min(jobs, len(tasks))
     workers = [Worker(max(1, _cores() // jobs) if jobs > 1 else None) for _ in range(jobs)]
-    waiting: queue.SimpleQueue[Task] = queue.SimpleQueue()
-    finished: queue.SimpleQueue[tuple[Task, Outcome] | Exception] = queue.SimpleQueue()
-    for task in tasks:
-        waiting.put(task)
+    idle = list(workers)
 
-    def feed(worker: Worker) -> None:
+    def run(task: Task) -> tuple[Task, Outcome]:
+        worker = idle.pop()  # There are as many as threads.
         try:
-            while True:
-                task = waiting.get_nowait()
-                finished.put((task, worker.run(work, task, staging, partial(on_advance, task))))
-        except queue.Empty:
-            worker.close()
-        except Exception as error:
-            finished.put(error)
+            return task, worker.run(work, task, staging, partial(on_advance, task))
+        finally:
+            idle.append(worker)
 
+    threads = ThreadPoolExecutor(jobs)
     try:
-        for worker in workers:
-            threading.Thread(target=feed, args=(worker,), daemon=True).start()
-        for _ in tasks:
-            item = finished.get()
-            if isinstance(item, Exception):
-                raise item
-            yield item
+        for future in as_completed([threads.submit(run, task) for task in tasks]):
+            yield future.result()
     finally:
+        threads.shutdown(wait=False, cancel_futures=True)
         for worker in workers:
             worker.close()
 
