@@ -7,7 +7,8 @@ from collections.abc import Callable, Hashable
 from pathlib import Path
 
 import numpy as np
-from scipy.signal import resample_poly
+from scipy.ndimage import uniform_filter
+from scipy.signal import istft, resample_poly, stft
 
 from torchive.io import AUDIO_SUFFIXES, InputError, read_audio
 
@@ -67,3 +68,18 @@ def block_power(samples: np.ndarray, block: int) -> np.ndarray:
     """Return the mean square of each ``block`` samples. The last block is padded with zeros."""
     blocks = np.pad(samples, (0, -len(samples) % block)).reshape(-1, block)
     return np.einsum("ij,ij->i", blocks, blocks) / block
+
+
+def gated(speech: np.ndarray, rate: int) -> np.ndarray:
+    """Turn down the steady noise of a speech recording, which its quietest frames show."""
+    size = rate // 32
+    if len(speech) < 16 * size:
+        return speech
+    spectrum = stft(speech, nperseg=size)[2]
+    power = spectrum.real**2 + spectrum.imag**2
+    level = power.sum(0)
+    heard = level > 1e-9 * level.max()  # not digital silence
+    quiet = heard & (level <= np.quantile(level[heard], 0.12))
+    noise = power[:, quiet].mean(1, keepdims=True)
+    gain = np.maximum(1 - 2 * noise / (np.abs(uniform_filter(power, 3)) + 1e-20), 0.03)
+    return istft(spectrum * gain, nperseg=size)[1][: len(speech)].astype(np.float32)

@@ -10,7 +10,7 @@ from typing import TypeVar
 import numpy as np
 
 from torchive.io import InputError
-from torchive.training.audio import Cache, audio_files, block_power, read_sound, resample
+from torchive.training.audio import Cache, audio_files, block_power, gated, read_sound, resample
 
 T = TypeVar("T")
 
@@ -46,12 +46,20 @@ class Corpus:
         cache: holds the decoded audio
         rate: the highest sample rate that will be asked for
         trim: whether to drop the silence at both ends of a file
+        gate: whether to turn down a file's own steady noise
     """
 
     def __init__(
-        self, groups: Sequence[Sequence[Path]], cache: Cache, rate: int, *, trim: bool = False
+        self,
+        groups: Sequence[Sequence[Path]],
+        cache: Cache,
+        rate: int,
+        *,
+        trim: bool = False,
+        gate: bool = False,
     ) -> None:
         self.groups, self.cache, self.rate, self.trim = groups, cache, rate, trim
+        self.gate = gate
         self.bad: set[Path] = set()
 
     def draw(
@@ -96,6 +104,8 @@ class Corpus:
         samples, rate = read_sound(path)
         sound = samples[np.abs(samples).max(axis=1).argmax()]
         sound = resample(sound / np.abs(sound).max(), rate, self.rate)
+        if self.gate:
+            sound = gated(sound, self.rate)
         if self.trim:
             block = self.rate // 10
             power = block_power(sound, block)

@@ -11,8 +11,9 @@ from torch.utils.data import default_collate
 
 from torchive.training.audio import Cache, audio_files
 from torchive.training.corpus import Corpus, group_by_folder, hold_out
-from torchive.training.rooms import MeasuredRooms, Rooms, SimulatedRooms
-from torchive.training.scenes import Mixer, SceneSettings, check_shares, choose
+from torchive.training.mixer import Mixer
+from torchive.training.rooms import MeasuredRooms, SimulatedRooms
+from torchive.training.scenes import SceneSettings, check_shares, choose
 from torchive.training.simulation import MICROPHONES, RoomSettings
 from torchive.training.stream import Batch, StreamDataModule, check_least
 
@@ -40,6 +41,11 @@ class MixingDataModule(StreamDataModule):
         workers: loader processes on each rank
         cache_gigabytes: the most memory that a process uses for decoded audio and rooms
         cache_dir: where simulated rooms are saved. By default ``~/.cache/torchive``.
+        measured_share: the chance that a scene is in a room of ``responses``. Below one, the
+            other scenes, and those with more microphones than those rooms have, are simulated.
+        durations: the share of batches for each length of clip, in place of ``seconds``. A batch
+            then has as many clips as fill ``batch_size`` times ``seconds``.
+        gate_speech: turn down the steady noise in the speech files, so that targets are clean
     """
 
     def __init__(
@@ -60,13 +66,22 @@ class MixingDataModule(StreamDataModule):
         workers: int = 0,
         cache_gigabytes: float = 2.0,
         cache_dir: str | Path | None = None,
+        measured_share: float = 1.0,
+        durations: dict[float, float] | None = None,
+        gate_speech: bool = False,
     ) -> None:
         super().__init__(batch_size, validation_share, seed, workers)
         self._microphones = microphones or dict.fromkeys(range(2, MICROPHONES + 1), 1.0)
         self._rates = sample_rates or {16000: 1.0}
         check_shares("microphones", self._microphones)
         check_shares("sample_rates", self._rates)
-        if min(self._microphones) < 2 or (not responses and max(self._microphones) > MICROPHONES):
+        if not 0 <= measured_share <= 1:
+            raise ValueError(f"measured_share is a chance from 0 to 1, not {measured_share}")
+        self._measured_share = measured_share if responses else 0.0
+        simulated = self._measured_share < 1
+        if simulated and scenes.moves and not rooms.stops:
+            raise ValueError("talkers who move need a path: set the rooms' stops, to 48 for 2 m")
+        if min(self._microphones) < 2 or (simulated and max(self._microphones) > MICROPHONES):
             raise ValueError(
                 f"microphones must be at least 2, and at most {MICROPHONES} in simulated rooms, "
                 f"not {sorted(self._microphones)}"
@@ -74,6 +89,10 @@ class MixingDataModule(StreamDataModule):
         if min(self._rates) < 4000:
             raise ValueError(f"sample_rates are in hertz, from 4000, not {sorted(self._rates)}")
         check_least("seconds", seconds, 0.5)
+        self._durations, self._gate = durations, gate_speech
+        if durations is not None:
+            check_shares("durations", durations)
+            check_least("each of the durations", min(durations), 0.5)
         check_least("validation_batches", validation_batches, 1)
         check_least("cache_gigabytes", cache_gigabytes, 0)
         self._speech, self._noise, self._responses = map(_folders, (speech, noise, responses))
@@ -88,8 +107,8 @@ class MixingDataModule(StreamDataModule):
     def prepare_data(self) -> None:
         self.setup()  # so that a wrong folder is reported before the wait
         for mixer in self._mixers:
-            if isinstance(mixer.rooms, SimulatedRooms):
-                mixer.rooms.prepare()
+            if mixer.simulated is not None:
+                mixer.simulated.prepare()
 
     def setup(self, stage: str | None = None) -> None:
         task = self.trainer.lightning_module if self.trainer else None
@@ -99,14 +118,22 @@ class MixingDataModule(StreamDataModule):
                 "Train with 0; a trained model serves any channel."
             )
         if not self._mixers:
-            parts = zip(self._rooms(), self._talkers(), self._noises(), strict=True)
-            self._mixers = [Mixer(self._scenes, *part) for part in parts]
+            parts = (self._simulated(), self._measured(), self._talkers(), self._noises())
+            self._mixers = [
+                Mixer(self._scenes, self._measured_share, *side)
+                for side in zip(*parts, strict=True)
+            ]
 
-    def _rooms(self) -> list[Rooms]:
-        if self._responses:
-            what = f"rooms (subfolders) in {self._responses[0]}"
-            split = hold_out(group_by_folder(self._responses), self._share, least=1, what=what)
-            return [MeasuredRooms(rooms, self._cache) for rooms in split]
+    def _measured(self) -> list[MeasuredRooms | None]:
+        if not self._measured_share:
+            return [None, None]
+        what = f"rooms (subfolders) in {self._responses[0]}"
+        split = hold_out(group_by_folder(self._responses), self._share, least=1, what=what)
+        return [MeasuredRooms(rooms, self._cache) for rooms in split]
+
+    def _simulated(self) -> list[SimulatedRooms | None]:
+        if self._measured_share == 1:
+            return [None, None]
         settings = self._room_settings
         held = max(round(self._share * settings.count), 1)
         return [
@@ -126,7 +153,10 @@ class MixingDataModule(StreamDataModule):
             )
         what = f"talkers (subfolders) in {', '.join(map(str, self._speech))}"
         split = hold_out(groups, self._share, least=2, what=what)
-        return [Corpus(talkers, self._cache, self._rate, trim=True) for talkers in split]
+        return [
+            Corpus(talkers, self._cache, self._rate, trim=True, gate=self._gate)
+            for talkers in split
+        ]
 
     def _noises(self) -> list[Corpus | None]:
         if not self._noise:
@@ -150,7 +180,13 @@ class MixingDataModule(StreamDataModule):
         self.setup()
         mixer = self._mixers[side]
         return _Batches(
-            mixer, (side, seed), self._microphones, rates, self._seconds, self._batch_size
+            mixer,
+            (side, seed),
+            self._microphones,
+            rates,
+            self._seconds,
+            self._batch_size,
+            self._durations,
         )
 
 
@@ -162,12 +198,14 @@ class _Batches:
     rates: dict[int, float]
     seconds: float
     size: int
+    durations: dict[float, float] | None
 
     def __call__(self, number: int) -> Batch:
         rng = np.random.default_rng([*self.seed, number])
         microphones, rate = choose(rng, self.microphones), choose(rng, self.rates)
-        length = round(self.seconds * rate)
-        items = [self.mixer.mix(rng, microphones, length, rate) for _ in range(self.size)]
+        seconds = choose(rng, self.durations) if self.durations else self.seconds
+        length, size = round(seconds * rate), max(round(self.size * self.seconds / seconds), 1)
+        items = [self.mixer.mix(rng, microphones, length, rate) for _ in range(size)]
         return default_collate(items) | {"sample_rate": rate}
 
 

@@ -20,7 +20,9 @@ _LONGEST_RESPONSE = 1.9  # seconds
 
 
 class Rooms(Protocol):
-    """A bank of rooms."""
+    """A bank of rooms, whose last ``stops`` positions lie along a path."""
+
+    stops: int
 
     def draw(self, rng: np.random.Generator, microphones: int, rate: int) -> np.ndarray:
         """Return a room with at least ``microphones``, as ``(position, microphone, time)``."""
@@ -33,6 +35,7 @@ class SimulatedRooms:
         self, settings: RoomSettings, numbers: range, rate: int, folder: Path, cache: Cache
     ) -> None:
         self.settings, self.numbers, self.rate, self.cache = settings, numbers, rate, cache
+        self.stops = settings.stops
         digest = zlib.crc32(repr(replace(settings, count=1)).encode())
         self.folder = folder / f"rooms-v{_FORMAT_VERSION}-{rate}-{digest:08x}"
 
@@ -68,6 +71,8 @@ class SimulatedRooms:
 class MeasuredRooms:
     """Rooms from files: each room is a list of multichannel responses, one for each position."""
 
+    stops = 0
+
     def __init__(self, rooms: Sequence[Sequence[Path]], cache: Cache) -> None:
         self.rooms, self.cache = rooms, cache
         for files in rooms:
@@ -86,6 +91,10 @@ class MeasuredRooms:
             f"no room has responses of {microphones} channels ({self.rooms[index][0]} has "
             f"{room.shape[1]}). Set 'microphones' to the counts that your responses allow."
         )
+
+    def serves(self, microphones: int, rate: int) -> bool:
+        """Tell whether a room has so many microphones."""
+        return any(self._room(files, rate).shape[1] >= microphones for files in self.rooms)
 
     def _room(self, files: Sequence[Path], rate: int) -> np.ndarray:
         return self.cache.get((files[0].parent, rate), lambda: _read_room(files, rate))

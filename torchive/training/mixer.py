@@ -1,0 +1,257 @@
+"""Mix one training scene: a talker, maybe a rival, and noise, in a room."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from torchive.training import hardware
+from torchive.training.activity import active_spans, span_mask
+from torchive.training.convolution import NORMAL_SPEED, Blocks, energy
+from torchive.training.corpus import Corpus
+from torchive.training.motion import moving_image
+from torchive.training.rooms import MeasuredRooms, Rooms, SimulatedRooms
+from torchive.training.scenes import SceneSettings, choose
+from torchive.training.synthetic import synthetic_noise, synthetic_voice
+
+_VOICE_SPEEDS = (27, 28, 30, 30, 32, 32, 32, 33, 35, 36)
+_NOISE_SPEEDS = (20, 24, 27, 30, 32, 32, 36, 40, 48)
+
+
+@dataclass(frozen=True)
+class Mixer:
+    """Mixes scenes. Without ``speech`` or ``noise``, it makes up voices or noises."""
+
+    settings: SceneSettings
+    measured_share: float
+    simulated: SimulatedRooms | None
+    measured: MeasuredRooms | None
+    speech: Corpus | None
+    noise: Corpus | None
+
+    def mix(
+        self, rng: np.random.Generator, microphones: int, length: int, rate: int
+    ) -> dict[str, Any]:
+        """Return one item of a batch, as arrays. Its target is the image at microphone 0."""
+        settings = self.settings
+        kind, guidance = choose(rng, settings.kinds), choose(rng, settings.guidance)
+        room, path = self._room(rng, microphones, rate)
+        motion = choose(rng, settings.motion) if settings.moves and len(path) else "still"
+        blocks = Blocks(length, room.shape[-1], rate)
+        own = room[:1] if motion == "still" else path
+        dereverberated = _happens(rng, settings.dereverberated)
+        if dereverberated:  # the early part goes along as one more microphone
+            kept = 10 ** (rng.uniform(-12, 0) / 20)
+            own = np.concatenate([_dried(own, kept, rate), _dried(own[:, :1], 0, rate)], 1)
+            room = _dried(room, kept, rate)
+
+        dry, talker, _ = self._voice(rng, blocks, None)
+        if motion == "still":
+            images = blocks.transfer(own[0])[:, None] * dry
+        else:
+            moving = moving_image(rng, motion, blocks.synthesize(dry), own, rate)
+            images = np.stack([blocks.analyze(image) for image in moving])
+        target = images[:microphones]
+        rest = self._background(rng, blocks, room, target, talker, kind, guidance)
+
+        clean = blocks.synthesize(target[0])
+        early = blocks.synthesize(images[-1]) if dereverberated else clean
+        signal = np.zeros(length, np.float32)
+        if guidance in ("signal", "both"):
+            signal = self._related(rng, blocks, dry, target[0], rest[0])
+        if _happens(rng, settings.scattered):
+            nearer = (target if rng.random() < 0.25 else rest)[1 : rng.integers(1, microphones) + 1]
+            nearer *= 10 ** rng.uniform(0.2, 1.2, (len(nearer), 1, 1))
+        if kind != "nobody":
+            rest += target
+        if settings.microphone_colour:
+            for channel in rest[1:]:
+                channel *= blocks.colour(rng, settings.microphone_colour)
+        mixture = blocks.synthesize(rest)
+        if _happens(rng, settings.self_noise):
+            down = rng.uniform(*settings.self_noise_snr)
+            hardware.add_self_noise(rng, mixture, _rms(clean) * 10 ** (-down / 20))
+        # Uniform noise is quicker to draw than Gaussian noise, and has the same spectra.
+        hiss = _rms(clean) * 10 ** (-rng.uniform(*settings.sensor_snr) / 20)
+        for channel in mixture:
+            draws = rng.bit_generator.random_raw(length // 4 + 1).view(np.int16)[:length]
+            channel += draws * np.float32(hiss * 3**0.5 / 2**15)
+        gains = 10 ** (rng.uniform(-1, 1, (microphones, 1)) * settings.microphone_gain / 20)
+        level = 10 ** (rng.uniform(*settings.level) / 20) / (_rms(mixture[0]) + 1e-12)
+        mixture *= (gains / gains[0] * level).astype(np.float32)
+        if _happens(rng, settings.faults):
+            hardware.add_fault(rng, mixture, rate)
+
+        activity = np.ones(length, np.float32)
+        if guidance in ("activity", "both"):
+            spans = active_spans(clean, rate)
+            if rng.random() < 0.5:
+                spans = spans + rng.uniform(-0.25, 0.25, spans.shape)
+            activity = span_mask(spans, length, rate)
+        return {
+            "mixture": mixture,
+            "target": clean * (level * (kind != "nobody")),
+            "early": early * (level * (kind != "nobody")),
+            "dereverberated": dereverberated,
+            "activity": activity,
+            "signal": signal * level,
+            "kind": kind if motion == "still" or kind != "talker" else f"talker, {motion}",
+            "guidance": guidance,
+        }
+
+    def _room(
+        self, rng: np.random.Generator, microphones: int, rate: int
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return the responses of the target's position, the rival's and others, and of a path."""
+        rooms: Rooms | None = self.simulated
+        if self.measured and (
+            not rooms
+            or (rng.random() < self.measured_share and self.measured.serves(microphones, rate))
+        ):
+            rooms = self.measured
+        assert rooms is not None
+        room = rooms.draw(rng, microphones, rate)
+        room = room[:, rng.permutation(room.shape[1])[:microphones]]
+        room, path = np.split(room, [len(room) - rooms.stops])
+        room = room[rng.permutation(len(room))]
+        if _happens(rng, self.settings.neighbour):
+            nearest = 1 + _likeness(room, rate)[1:].argmax()
+            room[[1, nearest]] = room[[nearest, 1]]
+        return room, path
+
+    def _background(
+        self,
+        rng: np.random.Generator,
+        blocks: Blocks,
+        room: np.ndarray,
+        target: np.ndarray,
+        talker: int | None,
+        kind: str,
+        guidance: str,
+    ) -> np.ndarray:
+        """Return the spectra of the noise and the rival, at their levels beside ``target``."""
+        settings = self.settings
+        snr = getattr(settings, f"{kind}_snr", settings.snr)
+        rest = self._noise_field(rng, blocks, room, talker, kind)
+        rest *= _gain(rest, target, -rng.uniform(*snr))
+        if kind == "talker":
+            voice, _, share = self._voice(rng, blocks, talker)
+            rival = blocks.transfer(room[1])[:, None] * voice
+            sir = rng.uniform(*settings.unguided_sir if guidance == "none" else settings.guided_sir)
+            # The ratio holds while the rival speaks, so a brief rival is not a louder one.
+            rest += rival * (_gain(rival, target, -sir) * share**0.5)
+        return rest
+
+    def _voice(
+        self, rng: np.random.Generator, blocks: Blocks, avoid: int | None
+    ) -> tuple[np.ndarray, int | None, float]:
+        """Return a dry voice's spectra, who it is, and the share of the clip that it fills."""
+        speed = int(rng.choice(_VOICE_SPEEDS))
+        length = blocks.needs(speed)
+        share = rng.uniform(0.35, 0.9) if rng.random() < self.settings.partial_overlap else 1.0
+        spoken = int(share * length)
+        if self.speech is None:
+            samples, talker = synthetic_voice(rng, spoken, blocks.rate), None
+        else:
+            samples, talker = self.speech.draw(rng, spoken, blocks.rate, avoid=avoid)
+        if spoken < length:
+            ramp = np.linspace(0, 1, min(blocks.rate // 50, spoken))
+            samples[: len(ramp)] *= ramp
+            samples[-len(ramp) :] *= ramp[::-1]
+            samples = np.roll(np.pad(samples, (0, length - spoken)), rng.integers(length))
+        return blocks.analyze(samples, speed) * blocks.colour(rng, 6), talker, share
+
+    def _noise(self, rng: np.random.Generator, blocks: Blocks) -> np.ndarray:
+        """Return the spectra of a dry noise, which may change its kind once."""
+        if self.noise is not None and rng.random() >= self.settings.synthetic_noise:
+            speed = int(rng.choice(_NOISE_SPEEDS))
+            length = blocks.needs(speed)
+            first = int(length * rng.uniform(0.2, 0.8)) if rng.random() < 0.5 else length
+            parts = [self.noise.draw(rng, n, blocks.rate)[0] for n in (first, length - first) if n]
+            parts[0] *= 10 ** (rng.uniform(-10, 10) / 20)
+            samples = np.concatenate(parts)
+            # A stretch of digital silence cannot be brought to any level.
+            if _rms(samples) > 0.03:
+                samples = samples[::-1] if rng.random() < 0.3 else samples
+                return blocks.analyze(samples, speed) * blocks.colour(rng, 10)
+        samples = synthetic_noise(rng, blocks.length, blocks.rate)
+        return blocks.analyze(samples, NORMAL_SPEED) * blocks.colour(rng, 12)
+
+    def _noise_field(
+        self,
+        rng: np.random.Generator,
+        blocks: Blocks,
+        room: np.ndarray,
+        talker: int | None,
+        kind: str,
+    ) -> np.ndarray:
+        """Return ``(microphone, block, freq)`` spectra of point noises and diffuse noises."""
+        points = int(rng.choice([0, 1, 1, 1, 1, 1, 2]))
+        diffuse = max((2 if kind == "talker" else 4) - max(points, 1), 1) + int(rng.random() < 0.3)
+        babble = rng.random() < self.settings.babble
+        balance = rng.uniform(-10, 10)
+        if kind == "babble":
+            diffuse, babble, balance = int(rng.integers(4, 9)), True, balance - 15
+        total = np.zeros((room.shape[1], blocks.count, blocks.size // 2 + 1), np.complex64)
+        for index in range(points + diffuse):
+            if index < points:
+                response = room[max(len(room) - 1 - index, 1)]
+                dry, level = self._noise(rng, blocks), balance - 10 * np.log10(points)
+            else:
+                # Late reverberation alone comes from all sides.
+                response = room[(index - points) % len(room)]
+                late = int(np.abs(response[0]).argmax()) + blocks.rate // 25
+                response = response[:, late:] if response[0, late:].any() else room[-1]
+                dry = self._voice(rng, blocks, talker)[0] if babble else self._noise(rng, blocks)
+                level = rng.uniform(-3, 3) - 10 * np.log10(diffuse)
+            transfer = blocks.transfer(response)
+            dry *= float(10 ** (level / 20) / energy(transfer[0] * dry) ** 0.5)
+            for row, gains in zip(total, transfer, strict=True):  # a row stays in the CPU's cache
+                row += gains * dry
+        return total
+
+    def _related(
+        self,
+        rng: np.random.Generator,
+        blocks: Blocks,
+        dry: np.ndarray,
+        target: np.ndarray,
+        rest: np.ndarray,
+    ) -> np.ndarray:
+        """Return what a close-talk microphone or an earlier extraction might give."""
+        dryness = float(rng.choice([0, 0, 1, rng.random()]))
+        voice = (1 - dryness) * target + dryness * (energy(target) / energy(dry)) ** 0.5 * dry
+        leak = rest * blocks.colour(rng, 10)
+        leak *= (energy(rest) / energy(leak)) ** 0.5 * 10 ** (rng.uniform(*self.settings.leak) / 20)
+        return blocks.synthesize((voice + leak) * blocks.colour(rng, rng.uniform(0, 10)))
+
+
+def _happens(rng: np.random.Generator, chance: float) -> bool:
+    """Draw nothing for a chance of zero, so that a setting left alone changes no scene."""
+    return chance > 0 and rng.random() < chance
+
+
+def _dried(responses: np.ndarray, kept: float, rate: int) -> np.ndarray:
+    """Scale by ``kept`` what ``(position, microphone, time)`` has from about 50 ms on."""
+    arrival = np.abs(responses[:, :1]).argmax(-1, keepdims=True)
+    late = np.clip(((np.arange(responses.shape[-1]) - arrival) / rate - 0.03) / 0.04, 0, 1)
+    return responses * (1 - (1 - kept) * late).astype(np.float32)
+
+
+def _likeness(room: np.ndarray, rate: int) -> np.ndarray:
+    """Return how alike the direct sound of each position is to the first's, across microphones."""
+    starts = np.maximum(np.abs(room[:, 0]).argmax(-1) - rate // 500, 0)
+    direct = [
+        np.fft.rfft(r[:, k : k + rate // 250], 128) for r, k in zip(room, starts, strict=True)
+    ]
+    ways = np.stack(direct) / (np.linalg.norm(direct, axis=1, keepdims=True) + 1e-12)
+    return (np.abs((ways * ways[0].conj()).sum(1)) ** 2).mean(-1)
+
+
+def _rms(samples: np.ndarray) -> float:
+    return (float(samples @ samples) / len(samples)) ** 0.5
+
+
+def _gain(source: np.ndarray, target: np.ndarray, decibels: float) -> float:
+    """Return the gain that puts ``source`` ``decibels`` above ``target`` at microphone 0."""
+    return (energy(target[0]) / energy(source[0]) * 10 ** (decibels / 10)) ** 0.5
