@@ -10,6 +10,8 @@ import torchive
 from tests.extractor.mixtures import KINDS, Masker, Student, known, snr
 from torchive import OGIVEExtractor, demo, saving
 
+SHIPPED = saving.locate(None, "pilot")
+
 
 @pytest.mark.parametrize("kind", KINDS)
 def test_round_trip(kind, tmp_path):
@@ -25,9 +27,9 @@ def test_round_trip(kind, tmp_path):
 
 
 def rewritten(path, change):
-    with safetensors.safe_open(saving.SHIPPED, "pt") as file:
+    with safetensors.safe_open(SHIPPED, "pt") as file:
         description = json.loads(file.metadata()["torchive"])
-    tensors = safetensors.torch.load_file(saving.SHIPPED)
+    tensors = safetensors.torch.load_file(SHIPPED)
     change(description, tensors)
     safetensors.torch.save_file(tensors, path, {"torchive": json.dumps(description)})
     return path
@@ -57,7 +59,7 @@ def test_other_files_are_refused(tmp_path):
 
 
 def test_the_shipped_model_is_small_and_knows_its_stft():
-    assert saving.SHIPPED.stat().st_size < 5e6
+    assert SHIPPED.stat().st_size < 5e6
     x = torch.randn(1, 1025, 2, 8, dtype=torch.cfloat)
     with pytest.raises(ValueError, match=r"n_fft=4096.*at_rate"):
         OGIVEExtractor.from_pretrained()(x)

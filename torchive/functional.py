@@ -43,6 +43,12 @@ def scaled(vector: Tensor, factor: Tensor) -> Tensor:
     return vector * factor[..., None]
 
 
+def rescaled(signal: Tensor, factor: Tensor) -> Tensor:
+    """Return each complex ``(..., time)`` times its real factor, with no complex product."""
+    parts = torch.view_as_real(signal.resolve_conj())
+    return torch.view_as_complex(parts * factor[..., None, None])
+
+
 def inverse(value: Tensor) -> Tensor:
     """Return ``1/value``, and zero at zero."""
     return torch.where(value == 0, 0, torch.where(value == 0, 1, value).reciprocal())

@@ -1,57 +1,52 @@
-"""The saved-model format: safetensors, with a versioned JSON description in its metadata."""
+"""The saved-model format: safetensors, with a versioned JSON description in its metadata.
 
-import dataclasses
+It knows no module. Each one describes itself, and says how to build it from the description.
+"""
+
+import hashlib
 import json
 import os
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import safetensors
 import safetensors.torch
-from torch import nn
+import torch
+from torch import Tensor, nn
 
-from torchive.extractor import OGIVEExtractor
-from torchive.pilots.network import PilotNetwork
-from torchive.stft import STFT
+FORMAT_VERSION = 2
+WEIGHTS = Path(__file__).parent / "weights"
+"""The models that ship with the package. A file's stem is its name."""
 
-FORMAT_VERSION = 1
-SHIPPED = Path(__file__).parent / "pilots" / "shipped.safetensors"
-
+_DEFAULTS = {"pilot": "pilot-1", "postfilter": "postfilter-1"}
+_IN_A_RUN = {"pilot": "model.safetensors", "postfilter": "postfilter.safetensors"}
 _KEY = "torchive"
-_NETWORK = "PilotNetwork"
-_OPTIONS = (
-    "iterations",
-    "step",
-    "threshold",
-    "switch_period",
-    "reference_channel",
-    "pilot_period",
-    "wiener",
-    "step_size",
-)
+_Module = TypeVar("_Module", bound=nn.Module)
 
 
-def _describe(part: nn.Module | str | None) -> Any:
-    if not isinstance(part, nn.Module):
-        return part
-    if type(part) is PilotNetwork:
-        return {"builtin": _NETWORK, "arguments": part.arguments}
-    return {"custom": f"{type(part).__module__}.{type(part).__qualname__}"}
+def locate(path: str | os.PathLike[str] | None, role: str) -> Path:
+    """Return the file of a path, of a run's folder, of a shipped model's name, or the default."""
+    if path is None:
+        return WEIGHTS / f"{_DEFAULTS[role]}.safetensors"
+    shipped = {file.stem: file for file in sorted(WEIGHTS.glob(f"{role}-*.safetensors"))}
+    file = Path(path, _IN_A_RUN[role]) if Path(path).is_dir() else Path(path)
+    if file.is_file():
+        return file
+    if str(path) not in shipped:
+        raise FileNotFoundError(
+            f"there is no model file at {file}. The shipped models are {', '.join(shipped)}."
+        )
+    return shipped[str(path)]
 
 
-def save(extractor: OGIVEExtractor, path: str | os.PathLike[str]) -> None:
-    options = {name: getattr(extractor, name) for name in _OPTIONS}
-    description = {
-        "format_version": FORMAT_VERSION,
-        "options": options | {"learn_step_size": extractor.log_step_size is not None},
-        "score": _describe(extractor.score),
-        "pilot_network": _describe(extractor.pilot_network),
-        "stft": None if extractor.stft is None else dataclasses.asdict(extractor.stft),
-    }
+def save(module: nn.Module, description: dict[str, Any], path: str | os.PathLike[str]) -> None:
+    """Write a module's weights and description, whole or not at all."""
     tensors = {
         name: tensor.detach().cpu().contiguous().clone()
-        for name, tensor in extractor.state_dict().items()
+        for name, tensor in module.state_dict().items()
     }
+    description = {"format_version": FORMAT_VERSION, "sha256": _digest(tensors)} | description
     data = safetensors.torch.save(tensors, {_KEY: json.dumps(description)})
     path = Path(path)
     path.parent.mkdir(parents=True, exist_ok=True)
@@ -63,37 +58,14 @@ def save(extractor: OGIVEExtractor, path: str | os.PathLike[str]) -> None:
         partial.unlink(missing_ok=True)
 
 
-def _rebuild(name: str, saved: Any, given: nn.Module | None) -> Any:
-    if given is not None:
-        return given
-    if not isinstance(saved, dict):
-        return saved
-    if saved.get("builtin") == _NETWORK:
-        return PilotNetwork(**saved["arguments"])
-    raise ValueError(
-        f"its {name} is a {saved['custom']}, and loading never imports what a file names. "
-        f"In Python, pass an instance: OGIVEExtractor.from_pretrained(path, {name}=...)"
-    )
-
-
-def load(
-    kind: type[OGIVEExtractor],
-    path: str | os.PathLike[str] | None,
-    reference_channel: int | None,
-    pilot_network: nn.Module | None,
-    score: nn.Module | None,
-) -> OGIVEExtractor:
-    path = SHIPPED if path is None else Path(path)
-    if path.is_dir():
-        path = path / "model.safetensors"
-    if not path.is_file():
-        raise FileNotFoundError(f"there is no model file at {path}")
+def load(path: Path, kind: str, build: Callable[[dict[str, Any]], _Module]) -> _Module:
+    """Return the module that ``build`` makes of a file's description, with the file's weights."""
     try:
         with safetensors.safe_open(path, "pt") as file:
             description = json.loads((file.metadata() or {})[_KEY])
             version = int(description["format_version"])
             tensors = {name: file.get_tensor(name) for name in file.keys()}  # noqa: SIM118
-    except (safetensors.SafetensorError, KeyError, TypeError, ValueError) as error:
+    except (safetensors.SafetensorError, KeyError, TypeError, ValueError, RecursionError) as error:
         raise ValueError(
             f"{path} is not a torchive model, or is damaged. Pass the model.safetensors that "
             "training writes, not a checkpoint, or a file from save_pretrained."
@@ -104,18 +76,22 @@ def load(
             f"{FORMAT_VERSION}. Upgrade torchive."
         )
     try:
-        options = description["options"]
-        if reference_channel is not None:
-            options["reference_channel"] = reference_channel
-        extractor = kind(
-            **options,
-            score=_rebuild("score", description["score"], score),
-            pilot_network=_rebuild("pilot_network", description["pilot_network"], pilot_network),
-            stft=None if description["stft"] is None else STFT(**description["stft"]),
-        )
+        # Version 1 has no digest, and holds only extractors.
+        if (held := description.get("module", "OGIVEExtractor")) != kind:
+            raise ValueError(f"it holds a saved {held}, where {kind} is wanted")
         if not all(tensor.isfinite().all() for tensor in tensors.values()):
             raise ValueError("some of its weights are not finite")
-        extractor.load_state_dict(tensors)
-    except (KeyError, TypeError, ValueError, RuntimeError) as error:
+        module = build(description)
+        module.load_state_dict(tensors)
+        if version > 1 and description["sha256"] != _digest(tensors):
+            raise ValueError("it is damaged: its weights do not match their digest. Copy it again.")
+    except (AttributeError, KeyError, TypeError, ValueError, RuntimeError) as error:
         raise ValueError(f"cannot load the model {path}: {error}") from error
-    return extractor.eval()
+    return module.eval()
+
+
+def _digest(tensors: dict[str, Tensor]) -> str:
+    digest = hashlib.sha256()
+    for name in sorted(tensors):
+        digest.update(tensors[name].reshape(-1).view(torch.uint8).numpy().tobytes())
+    return digest.hexdigest()

@@ -29,6 +29,8 @@ bool run(Int channels, Int frames, Int bins) {
   K::apply_filter(1, all, channels, stride, frames, p, w.data(), y.data());
   K::output_power(1, all, channels, stride, frames, p, w.data(), h.data());
   K::pooled_power(1, batch, bins, channels, stride, p, w.data(), pooled.data());
+  K::masked(1, all, frames, y.data(), h.data(), Buffer(y).data());
+  K::power(1, all, frames, y.data(), q.data());
   K::correlate(1, all, channels, stride, frames, p, y.data(), a.data());
   Buffer moved(w), coupled(w), levels(all, 1);
   std::unique_ptr<bool[]> in_w(new bool[all]{true});

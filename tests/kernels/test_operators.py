@@ -26,6 +26,8 @@ def arguments(name, batch=2, bins=3, channels=3, frames=5, dtype=torch.cdouble, 
         "output_power": (x, w, frames),
         "pooled_power": (x, w, frames),
         "correlate": (x, noise(batch, bins, frames)),
+        "power": (noise(batch, bins, frames),),
+        "masked": (noise(batch, bins, frames), h),
         "multiply": (root @ root.mH, w),
         "solve": (root @ root.mH, w),
     }[name]
@@ -50,7 +52,7 @@ def differentiable(values):
 def test_kernel_equals_its_twin(name, batch, bins, channels, frames, dtype, strided):
     first, *rest = arguments(name, batch, bins, min(channels, 600 // bins), frames, dtype)
     if strided:
-        first = first.transpose(1, 3).contiguous().transpose(1, 3).conj()
+        first = first.transpose(1, -1).contiguous().transpose(1, -1).conj()
     tolerance = 5e-4 if dtype == torch.cfloat else 1e-11
     got, expected = getattr(native, name)(first, *rest), getattr(plain, name)(first, *rest)
     torch.testing.assert_close(got, expected, atol=tolerance, rtol=tolerance)
@@ -71,7 +73,7 @@ def test_adjoint_equals_finite_differences(name, first_too, device):
         return getattr(ops, name)(first, *rest)
 
     values = differentiable(arguments(name, device=device))
-    values[0].requires_grad_(first_too)
+    values[0].requires_grad_(first_too or len(values) == 1)
     assert torch.autograd.gradcheck(call, values, fast_mode=True)
 
 
@@ -89,7 +91,7 @@ def test_result_does_not_depend_on_threads(name):
 
 
 @compiled
-@pytest.mark.parametrize("name", NAMES)
+@pytest.mark.parametrize("name", [name for name in NAMES if name != "power"])
 def test_kernel_refuses_an_argument_that_is_too_small(name):
     first, second, *rest = arguments(name)
     with pytest.raises(ValueError, match="expected"):

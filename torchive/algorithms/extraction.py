@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchive import functional as fn
+from torchive._arguments import count
 from torchive.algorithms.contrasts import cross_covariance, in_mixing, third_term
 from torchive.algorithms.model import demixing_matrix
 from torchive.algorithms.moments import Moments
@@ -23,7 +24,6 @@ from torchive.algorithms.problems import (
     norm,
     to_unit_variance,
 )
-from torchive.extractor.checks import count
 from torchive.kernels import ops
 from torchive.kernels.plain import abs2
 

@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from torchive import functional as fn
+from torchive._arguments import count
 from torchive.algorithms.model import demixing_matrix
-from torchive.extractor.checks import count
 
 State = dict[str, Tensor]
 """Tensors with one row for each problem that is still running."""

@@ -7,15 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchive._arguments import MAX_CHANNELS
 from torchive.stft import STFT
-
-MAX_CHANNELS = 128
-
-
-def count(name: str, value: Any, least: int) -> int:
-    if isinstance(value, bool) or not hasattr(value, "__index__") or value < least:
-        raise ValueError(f"{name} must be a whole number of at least {least}, not {value!r}")
-    return int(value)
 
 
 def schedule(step_size: Any, iterations: int, finite: bool) -> tuple[float, ...]:
@@ -41,7 +34,7 @@ def schedule(step_size: Any, iterations: int, finite: bool) -> tuple[float, ...]
     return tuple(float(size) for size in sizes)
 
 
-def spectrogram(x: Any, reference_channel: int, stft: STFT | None) -> None:
+def spectrogram(x: Any) -> None:
     if not isinstance(x, Tensor):
         raise TypeError(f"expected a tensor, not {type(x).__name__}: use torch.as_tensor")
     if not x.is_complex():
@@ -63,13 +56,21 @@ def spectrogram(x: Any, reference_channel: int, stft: STFT | None) -> None:
             f"{channels} microphones, and the limit is {MAX_CHANNELS}. If the axes are in "
             "torchaudio's order, with channel before freq, pass x.transpose(-3, -2)."
         )
+    if bins == 0 or channels == 0 or frames == 0:
+        raise ValueError(f"the STFT is empty: its shape is {tuple(x.shape)}")
+
+
+def arguments(
+    x: Any, given_pilot: Any, mixing: Any, reference_channel: int, stft: STFT | None
+) -> None:
+    """Check the arguments of the extractor's ``forward``, but for the lengths."""
+    spectrogram(x)
+    _, bins, channels, _ = x.shape
     if channels < 2:
         raise ValueError(
             f"extraction needs at least two microphones, but shape {tuple(x.shape)}, read as "
             f"(batch, freq, channel, time), has {channels} channel. Pass a multichannel STFT."
         )
-    if bins == 0 or frames == 0:
-        raise ValueError(f"the STFT is empty: its shape is {tuple(x.shape)}")
     if not -channels <= reference_channel < channels:
         raise ValueError(
             f"reference_channel is {reference_channel}, but the channels are 0 to {channels - 1}"
@@ -81,6 +82,10 @@ def spectrogram(x: Any, reference_channel: int, stft: STFT | None) -> None:
             f"{stft.bins} bins, but the input has {bins} bins. Use that STFT, or, for audio at "
             "another sample rate, extractor.at_rate(rate) and its .stft."
         )
+    if given_pilot is not None:
+        pilot(given_pilot, x)
+    if mixing is not None:
+        _initial_mixing(mixing, x)
 
 
 def _beside(name: str, value: Any, x: Tensor) -> None:
@@ -101,7 +106,7 @@ def pilot(value: Any, x: Tensor, name: str = "pilot") -> None:
         )
 
 
-def initial_mixing(value: Any, x: Tensor) -> None:
+def _initial_mixing(value: Any, x: Tensor) -> None:
     _beside("initial_mixing", value, x)
     if value.shape != x.shape[:3]:
         raise ValueError(
@@ -110,8 +115,10 @@ def initial_mixing(value: Any, x: Tensor) -> None:
         )
 
 
-def lengths(value: Tensor | Sequence[int], x: Tensor) -> Tensor:
+def lengths(value: Tensor | Sequence[int] | None, x: Tensor) -> Tensor | None:
     """Return the lengths on the STFT's device. Their range is checked where that costs no wait."""
+    if value is None:
+        return None
     value = value if isinstance(value, Tensor) else torch.tensor(value)
     if value.is_floating_point() or value.is_complex() or value.shape != x.shape[:1]:
         raise ValueError(

@@ -5,15 +5,18 @@ import dataclasses
 import math
 import os
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
 from torchive import functional as fn
-from torchive.extractor import asking, checks, pauses, scores, starts
-from torchive.extractor.mixture import Mixture
-from torchive.extractor.steps import GradientSteps, ImplicitSteps
+from torchive import saving
+from torchive._arguments import MAX_CHANNELS, count
+from torchive.extractor import adaptation, checks, description, pauses, scores, starts
+from torchive.extractor.steering import Steering, keywords
+from torchive.extractor.steps import STEPS, ImplicitSteps
+from torchive.mixture import Mixture
 from torchive.stft import STFT
 
 _DEFAULT_STEP_SIZE = {"implicit": 1e3, "gradient": 0.1}
@@ -23,8 +26,9 @@ class Extraction(NamedTuple):
     """What :meth:`OGIVEExtractor.solve` found.
 
     Attributes:
-        output: ``(batch, freq, time)``, the talker at the reference microphone: ``wᴴx``
-        separating: ``(batch, freq, channel)``, the filter ``w``
+        output: ``(batch, freq, time)``, the talker at the reference microphone. It is ``wᴴx``,
+            plus a correction that changes in time if the extractor has ``adaptations``.
+        separating: ``(batch, freq, channel)``, the fixed filter ``w``
         mixing: ``(batch, freq, channel)``, the talker's ``a``, which is one at the reference
         branch: ``(batch, iterations, freq)``, true for a step in ``w`` and false for one in ``a``
         contrast: ``(batch, iterations)``, after each step, up to a constant; higher is better
@@ -50,6 +54,16 @@ class Extraction(NamedTuple):
         return fn.apply_filter(self.separating.to(x.dtype), x)
 
 
+class _Run(NamedTuple):
+    """Where the iterations ended, and their history if it was asked for."""
+
+    mixture: Mixture
+    steering: Steering
+    steps: ImplicitSteps
+    branches: list[Tensor]
+    contrasts: list[Tensor]
+
+
 class OGIVEExtractor(nn.Module):
     """Extract one talker from a multichannel STFT by unrolled OGIVE_s iterations.
 
@@ -68,6 +82,8 @@ class OGIVEExtractor(nn.Module):
         wiener: end with a multichannel Wiener filter, which is still fixed and linear. It comes
             from one more answer of the network, read as a mask, or else from the talker's pauses.
         stft: the STFT that the network was made for; any other number of bins is refused
+        adaptations: let that Wiener filter change in time, to follow a talker who moves. Each
+            round after the first asks the network again.
 
     Example:
         >>> x = torch.randn(1, 257, 4, 100, dtype=torch.complex64)
@@ -90,6 +106,7 @@ class OGIVEExtractor(nn.Module):
         pilot_period: int | None = None,
         wiener: bool = False,
         stft: STFT | None = None,
+        adaptations: int = 0,
     ) -> None:
         super().__init__()
         if step not in _DEFAULT_STEP_SIZE:
@@ -100,7 +117,7 @@ class OGIVEExtractor(nn.Module):
             raise TypeError(f"pilot_network must be an nn.Module, not {type(pilot_network)}")
         if not threshold >= 0:
             raise ValueError(f"threshold must be zero or more, not {threshold}")
-        self.iterations = checks.count("iterations", iterations, 0)
+        self.iterations = count("iterations", iterations, 0)
         self.step = step
         self.step_size = checks.schedule(
             _DEFAULT_STEP_SIZE[step] if step_size is None else step_size,
@@ -111,17 +128,16 @@ class OGIVEExtractor(nn.Module):
         self.log_step_size = nn.Parameter(logarithms) if learn_step_size else None
         self.score = score
         self.threshold = float(threshold)
-        self.switch_period = checks.count("switch_period", switch_period, 1)
-        self.reference_channel = checks.count(
-            "reference_channel", reference_channel, -checks.MAX_CHANNELS
-        )
+        self.switch_period = count("switch_period", switch_period, 1)
+        self.reference_channel = count("reference_channel", reference_channel, -MAX_CHANNELS)
         self.pilot_network = pilot_network
-        self.pilot_period = (
-            None if pilot_period is None else checks.count("pilot_period", pilot_period, 1)
-        )
+        self.pilot_period = None if pilot_period is None else count("pilot_period", pilot_period, 1)
         self.wiener = wiener
         self.stft = stft
-        self._keywords = () if pilot_network is None else asking.keywords(pilot_network)
+        self.adaptations = count("adaptations", adaptations, 0)
+        if adaptations and not (wiener and pilot_network is not None):
+            raise ValueError("adaptations need a pilot_network and wiener=True")
+        self._keywords = () if pilot_network is None else keywords(pilot_network)
 
     def forward(
         self,
@@ -139,7 +155,8 @@ class OGIVEExtractor(nn.Module):
             lengths: each item's frames. Later frames are ignored, and zero in the result.
             initial_mixing: a guess of the talker's mixing vector, ``(batch, freq, channel)``
         """
-        return self._unroll(x, pilot, lengths, initial_mixing, None)
+        run = self._unroll(x, pilot, lengths, initial_mixing, trace=False)
+        return self._finish(run)[0]
 
     def solve(
         self,
@@ -149,9 +166,19 @@ class OGIVEExtractor(nn.Module):
         initial_mixing: Tensor | None = None,
     ) -> Extraction:
         """Do what :meth:`forward` does, and return the filter and its history too."""
-        found: list[Extraction] = []
-        self._unroll(x, pilot, lengths, initial_mixing, found)
-        return found[0]
+        run = self._unroll(x, pilot, lengths, initial_mixing, trace=True)
+        output, separating = self._finish(run)
+        mixture, mixing, power = run.mixture, run.steps.a, run.steering.power
+        none = mixture.peaks.new_zeros(mixture.batch, 0, mixture.bins)
+        return Extraction(
+            output,
+            separating,
+            mixing * fn.inverse(mixing.gather(-1, mixture.reference)),
+            torch.stack(run.branches, 1) if run.branches else none.bool(),
+            torch.stack(run.contrasts, 1) if run.contrasts else none[..., 0],
+            None if power is None else power.detach().sqrt(),
+            mixture.reference[:, 0, 0],
+        )
 
     def _unroll(
         self,
@@ -159,72 +186,47 @@ class OGIVEExtractor(nn.Module):
         pilot: Tensor | None,
         lengths: Tensor | Sequence[int] | None,
         initial_mixing: Tensor | None,
-        found: list[Extraction] | None,
-    ) -> Tensor:
-        checks.spectrogram(x, self.reference_channel, self.stft)
-        if pilot is not None:
-            checks.pilot(pilot, x)
-        if initial_mixing is not None:
-            checks.initial_mixing(initial_mixing, x)
-        frames = None if lengths is None else checks.lengths(lengths, x)
-        mixture = Mixture(x, frames, self.reference_channel)
+        trace: bool,
+    ) -> _Run:
+        """Run the paper's Algorithm OGIVE_s, with a pilot that a network may renew."""
+        checks.arguments(x, pilot, initial_mixing, self.reference_channel, self.stft)
+        mixture = Mixture(x, checks.lengths(lengths, x), self.reference_channel)
+        steering = Steering(mixture, pilot, self.pilot_network, self._keywords)
+        start = starts.choose(mixture, steering.power, initial_mixing)
+        steps = STEPS[self.step](mixture, start, initial_mixing)
+        model = scores.source_model(self.score, mixture, steering.power)
 
-        network = power = None
-        if self.pilot_network is not None:
-            network = asking.listener(self.pilot_network, self._keywords, mixture, pilot)
-        elif pilot is not None:
-            power = mixture.pilot_power(pilot)
-
-        if initial_mixing is not None:
-            start = starts.steered(mixture, initial_mixing)
-        else:
-            start = starts.blind(mixture) if power is None else starts.piloted(mixture, power)
-        kind = ImplicitSteps if self.step == "implicit" else GradientSteps
-        steps = kind(mixture, start, initial_mixing)
-
-        model = self._source_model(mixture, power)
         branches, contrasts = [], []
         for i, step_size in enumerate(self._step_sizes()):
-            if network is not None and i % (self.pilot_period or self.iterations) == 0:
-                power = network.pilot(mixture.projected(steps.w, steps.a))
-                model = self._source_model(mixture, power)
+            if self.pilot_network is not None and i % (self.pilot_period or self.iterations) == 0:
+                steering.renew(mixture.projected(steps.w, steps.a))
+                model = scores.source_model(self.score, mixture, steering.power)
             if i % self.switch_period == 0:
                 steps.switch(self.threshold)
             steps.take(model, step_size)
-            if found is not None:
+            if trace:
                 branches.append(steps.in_w)
                 contrasts.append(model.contrast(steps.w, steps.a))
+        return _Run(mixture, steering, steps, branches, contrasts)
 
-        separating = mixture.projected(steps.w, steps.a)
-        if self.wiener and network is not None:
-            separating = mixture.nearest_filter(network.guess(separating))
-        elif self.wiener:
-            separating = pauses.wiener(mixture, power, steps.w, steps.a)
-        output = mixture.filtered(fn.scaled(separating, mixture.peaks))
-        if found is not None:
-            none = mixture.peaks.new_zeros(mixture.batch, 0, mixture.bins)
-            found.append(
-                Extraction(
-                    output,
-                    separating,
-                    steps.a * fn.inverse(steps.a.gather(-1, mixture.reference)),
-                    torch.stack(branches, 1) if branches else none.bool(),
-                    torch.stack(contrasts, 1) if contrasts else none[..., 0],
-                    None if power is None else power.detach().sqrt(),
-                    mixture.reference[:, 0, 0],
-                )
-            )
-        return output
+    def _finish(self, run: _Run) -> tuple[Tensor, Tensor]:
+        """Return the output and the fixed filter, after the Wiener filter if there is one."""
+        mixture, steering, w, a = run.mixture, run.steering, run.steps.w, run.steps.a
+        if not self.wiener:
+            separating = mixture.projected(w, a)
+        elif self.pilot_network is None:
+            separating = pauses.wiener(mixture, steering.power, w, a)
+        else:
+            guess = steering.guess(mixture.filtered(mixture.projected(w, a)))
+            if self.adaptations:
+                return adaptation.adapted(mixture, steering, guess, self.adaptations)
+            separating = mixture.nearest_filter(guess)
+        return mixture.filtered(fn.scaled(separating, mixture.peaks)), separating
 
     def _step_sizes(self) -> Sequence[float | Tensor]:
         if self.log_step_size is None:
             return self.step_size
         return self.log_step_size.clamp(-30, 30).exp().unbind()
-
-    def _source_model(self, mixture: Mixture, power: Tensor | None) -> scores.Gauss | scores.Tanh:
-        if isinstance(self.score, str):
-            return scores.NAMED[self.score](mixture, power)
-        return scores.Custom(mixture, power, self.score)
 
     def at_rate(self, sample_rate: int) -> "OGIVEExtractor":
         """Return this extractor, with the same parameters, for its STFT at another sample rate."""
@@ -236,9 +238,7 @@ class OGIVEExtractor(nn.Module):
 
     def save_pretrained(self, path: str | os.PathLike[str]) -> None:
         """Write the weights and options as one safetensors file, whole or not at all."""
-        from torchive import saving
-
-        saving.save(self, path)
+        saving.save(self, description.describe(self), path)
 
     @classmethod
     def from_pretrained(
@@ -253,16 +253,21 @@ class OGIVEExtractor(nn.Module):
         """Load a saved extractor, in evaluation mode. Nothing that the file names is imported.
 
         Args:
-            path: a file from :meth:`save_pretrained` or ``torchive train``; by default the model
-                that ships with the package
+            path: a file from :meth:`save_pretrained` or ``torchive train``, or the name of a model
+                that ships with the package: ``"pilot-1"``, or the default, ``"pilot-2"``
             sample_rate: of the audio, where it is not the model's own
             reference_channel: in place of the saved one
             pilot_network: an instance to load the weights into, if the network is your own
             score: the same for a score module
         """
-        from torchive import saving
 
-        extractor = saving.load(cls, path, reference_channel, pilot_network, score)
+        def build(saved: dict[str, Any]) -> "OGIVEExtractor":
+            options = description.arguments(saved, pilot_network, score)
+            if reference_channel is not None:
+                options["reference_channel"] = reference_channel
+            return cls(**options)
+
+        extractor = saving.load(saving.locate(path, "pilot"), "OGIVEExtractor", build)
         return extractor if sample_rate is None else extractor.at_rate(sample_rate)
 
     def extra_repr(self) -> str:

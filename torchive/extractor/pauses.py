@@ -3,9 +3,9 @@
 from torch import Tensor
 
 from torchive import functional as fn
-from torchive.extractor.mixture import FLOOR, Mixture
 from torchive.extractor.scores import Sparse
 from torchive.kernels import ops
+from torchive.mixture import FLOOR, Mixture
 
 _LEAST_GAIN = 0.05
 

@@ -7,9 +7,9 @@ from torch import Tensor, nn
 
 from torchive import functional as fn
 from torchive.extractor import fused
-from torchive.extractor.mixture import FLOOR, Mixture
 from torchive.kernels import ops
 from torchive.kernels.plain import abs2
+from torchive.mixture import FLOOR, Mixture
 
 PILOT_FLOOR = 1e-2
 _SILENT_PILOT = 1e-9  # added to a frame pilot's power, so that a silent one is a constant one
@@ -194,3 +194,8 @@ NAMED: dict[str, type[Gauss] | type[Tanh]] = {
     "laplace": Laplace,
     "tanh": Tanh,
 }
+
+
+def source_model(score: str | nn.Module, mixture: Mixture, power: Tensor | None) -> Gauss | Tanh:
+    """Return a score's model of one batch, for a pilot's power."""
+    return NAMED[score](mixture, power) if isinstance(score, str) else Custom(mixture, power, score)

@@ -4,9 +4,16 @@ import torch
 from torch import Tensor
 
 from torchive import functional as fn
-from torchive.extractor.mixture import Mixture
 from torchive.kernels import ops
 from torchive.kernels.plain import abs2
+from torchive.mixture import Mixture
+
+
+def choose(mixture: Mixture, power: Tensor | None, initial_mixing: Tensor | None) -> Tensor:
+    """Start from the best that is known: a mixing vector, a pilot's power, or nothing."""
+    if initial_mixing is not None:
+        return steered(mixture, initial_mixing)
+    return blind(mixture) if power is None else piloted(mixture, power)
 
 
 def _principal(matrix: Tensor, vector: Tensor, steps: int) -> Tensor:

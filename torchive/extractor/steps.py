@@ -5,10 +5,10 @@ from torch import Tensor
 
 from torchive import functional as fn
 from torchive.extractor import fused
-from torchive.extractor.mixture import Mixture
 from torchive.extractor.scores import Gauss, Tanh
 from torchive.kernels import ops
 from torchive.kernels.plain import abs2
+from torchive.mixture import Mixture
 
 
 class ImplicitSteps:
@@ -65,3 +65,6 @@ class GradientSteps(ImplicitSteps):
         moved = fn.gradient_step(self.w * self.scale, delta, self.covariance, self.in_w, size)
         self.w, self.a = fn.normalized(moved, self.covariance)
         self.scale = fn.inner(self.a, moved).real[..., None]
+
+
+STEPS: dict[str, type[ImplicitSteps]] = {"implicit": ImplicitSteps, "gradient": GradientSteps}

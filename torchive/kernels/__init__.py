@@ -24,6 +24,8 @@ _SCHEMAS = {
     "output_power": "(Tensor x, Tensor separating, SymInt frames) -> Tensor",
     "pooled_power": "(Tensor x, Tensor separating, SymInt frames) -> Tensor",
     "correlate": "(Tensor x, Tensor signal) -> Tensor",
+    "power": "(Tensor signal) -> Tensor",
+    "masked": "(Tensor signal, Tensor mask) -> Tensor",
     "multiply": "(Tensor matrix, Tensor vector) -> (Tensor, Tensor)",
     "solve": "(Tensor matrix, Tensor vector) -> Tensor",
 }

@@ -89,6 +89,17 @@ def correlate(needs: Needs, x: Tensor, signal: Tensor, grad: Tensor) -> Gradient
     )
 
 
+def power(needs: Needs, signal: Tensor, grad: Tensor) -> Gradients:
+    return (ops.masked(signal, 2 * grad),)
+
+
+def masked(needs: Needs, signal: Tensor, mask: Tensor, grad: Tensor) -> Gradients:
+    return (
+        ops.masked(grad, mask) if needs[0] else None,
+        torch.addcmul(signal.real * grad.real, signal.imag, grad.imag) if needs[1] else None,
+    )
+
+
 def multiply(
     needs: Needs, matrix: Tensor, vector: Tensor, grad_product: Tensor, grad_form: Tensor
 ) -> Gradients:

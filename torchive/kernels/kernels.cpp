@@ -348,6 +348,20 @@ struct Kernels {
     });
   }
 
+  static void power(Int threads, Int rows, Int frames, const Real* signal, Real* out) {
+    parallel(threads, rows, 0, [=](Int row, Real*) {
+      const Real* const y = signal + 2 * row * frames;
+      for (Int t = 0; t < frames; t++) out[row * frames + t] = y[2 * t] * y[2 * t] + y[2 * t + 1] * y[2 * t + 1];
+    });
+  }
+
+  static void masked(Int threads, Int rows, Int frames, const Real* signal, const Real* mask, Real* out) {
+    parallel(threads, rows, 0, [=](Int row, Real*) {
+      for (Int t = row * frames; t < (row + 1) * frames; t++)
+        out[2 * t] = signal[2 * t] * mask[t], out[2 * t + 1] = signal[2 * t + 1] * mask[t];
+    });
+  }
+
   static void multiply(Int threads, Int bins, Int channels, const Real* matrices, const Real* vectors,
                        Real* products, Real* forms) {
     parallel(threads, bins, 0, [=](Int bin, Real*) {
@@ -615,6 +629,8 @@ EXPORT(apply_filter)
 EXPORT(output_power)
 EXPORT(pooled_power)
 EXPORT(correlate)
+EXPORT(power)
+EXPORT(masked)
 EXPORT(multiply)
 EXPORT(solve)
 EXPORT(step)

@@ -130,6 +130,22 @@ def correlate(x: Tensor, signal: Tensor) -> Tensor:
     return out
 
 
+def power(signal: Tensor) -> Tensor:
+    batch, bins, frames = signal.shape
+    out = signal.new_empty(signal.shape, dtype=signal.dtype.to_real())
+    signal = _dense(signal, signal.dtype, *signal.shape)
+    _call("power", signal.dtype, batch * bins, frames, signal, out)
+    return out
+
+
+def masked(signal: Tensor, mask: Tensor) -> Tensor:
+    batch, bins, frames = signal.shape
+    mask = _dense(mask, signal.dtype.to_real(), *signal.shape)
+    signal, out = _dense(signal, signal.dtype, *signal.shape), signal.new_empty(signal.shape)
+    _call("masked", signal.dtype, batch * bins, frames, signal, mask, out)
+    return out
+
+
 def _system(matrix: Tensor, vector: Tensor) -> tuple[int, int, Tensor, Tensor]:
     *leading, channels = vector.shape
     vector = _dense(vector, matrix.dtype, *leading, channels)

@@ -83,6 +83,16 @@ def correlate(x: Tensor, signal: Tensor) -> Tensor:
     return (x[..., : signal.shape[-1]] @ signal.conj()[..., None]).squeeze(-1)
 
 
+def power(signal: Tensor) -> Tensor:
+    """Return ``|yₜ|²`` of ``(batch, freq, time)``."""
+    return abs2(signal).contiguous()
+
+
+def masked(signal: Tensor, mask: Tensor) -> Tensor:
+    """Return ``(batch, freq, time)`` times a real mask of the same shape."""
+    return (signal * mask).contiguous()
+
+
 def multiply(matrix: Tensor, vector: Tensor) -> tuple[Tensor, Tensor]:
     """Return ``Sv`` and ``Re vᴴSv``."""
     product = (matrix @ vector[..., None]).squeeze(-1)

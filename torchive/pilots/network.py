@@ -4,9 +4,10 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
-from torchive.extractor.asking import masked
-from torchive.extractor.mixture import FLOOR, Mixture
+from torchive import functional as fn
 from torchive.kernels import ops
+from torchive.mixture import FLOOR
+from torchive.pilots.interface import Unrolling
 
 __all__ = ["PilotNetwork"]
 
@@ -51,8 +52,7 @@ class PilotNetwork(nn.Module):
     weights, with which each point's own powers are summed to its logit. The first path's state
     is carried from one call to the next.
 
-    It needs the default :class:`~torchive.STFT`, at any sample rate, and is called by
-    :class:`~torchive.OGIVEExtractor` alone.
+    It needs the default :class:`~torchive.STFT`, at any sample rate.
 
     Args:
         bands: mel bands up to 8 kHz, at most 256
@@ -73,8 +73,10 @@ class PilotNetwork(nn.Module):
         super().__init__()
         if not (0 < bands <= 256 and 0 < width <= 4096 and 0 < band_width <= 1024):
             raise ValueError("bands may be 1 to 256, width 1 to 4096 and band_width 1 to 1024")
-        if not all(step > 0 for step in dilations):
-            raise ValueError(f"dilations must be positive, not {dilations}")
+        if len(dilations) > 32 or not all(0 < step <= 4096 for step in dilations):
+            raise ValueError(
+                "there may be up to 32 dilations, each of them positive and up to 4096"
+            )
         self.bands, self.dilations = bands, tuple(dilations)
         self.arguments = {
             "bands": bands,
@@ -98,18 +100,41 @@ class PilotNetwork(nn.Module):
         self.pilot_head = _head(band_width, -0.5)
         self.mask_head = _head(band_width, 0.5, -0.7)
 
-    def _listen(self, mixture: Mixture, guide: Tensor | None) -> "_Listener":
-        return _Listener(self, mixture, guide)
+    def forward(
+        self,
+        mixture: Tensor,
+        estimate: Tensor,
+        lengths: Tensor | None = None,
+        guide: Tensor | None = None,
+        unrolling: Unrolling | None = None,
+    ) -> Tensor | tuple[Tensor, Tensor]:
+        """Return a pilot, or two masks if ``unrolling.final``. Each is ``(batch, freq, time)``.
+
+        Args:
+            mixture: ``(batch, freq, channel, time)``
+            estimate: ``(batch, freq, time)``, the talker so far, at the reference microphone
+            lengths: ``(batch,)``, each item's frames
+            guide: the pilot that the extractor was given
+            unrolling: from the extractor. Without it this is a first call, for microphone 0.
+        """
+        if unrolling is None:
+            unrolling = Unrolling.of(mixture, lengths)
+        if "work" not in unrolling.memory:
+            unrolling.memory["work"] = _Work(self, unrolling, guide)
+        answers = unrolling.memory["work"].answer(estimate, unrolling.final)
+        return (answers[0], answers[1]) if unrolling.final else (answers[0] + FLOOR**2).sqrt()
 
 
-class _Listener:
-    """The network's work on one batch. Band tensors are ``(batch, band, time)``."""
+class _Work:
+    """What the network keeps of one batch. Band tensors are ``(batch, band, time)``."""
 
-    def __init__(self, network: PilotNetwork, mixture: Mixture, guide: Tensor | None) -> None:
-        self.network, self.mixture = network, mixture
-        self.dtype = network.band_identity.dtype
-        batch, bins, bands = mixture.batch, mixture.bins, network.bands
-        device = mixture.packed.device
+    def __init__(self, network: PilotNetwork, unrolling: Unrolling, guide: Tensor | None) -> None:
+        self.network, self.dtype = network, network.band_identity.dtype
+        self.average, self.valid = unrolling.average, unrolling.valid
+        self.mean = self.valid.to(self.dtype) / self.valid.sum(1, keepdim=True).clamp_min(1)
+        microphone = unrolling.microphone()
+        batch, self.bins, self.frames = microphone.shape
+        bins, bands, device = self.bins, network.bands, microphone.device
 
         # Row numbers in a table of all items' bands. The bins above 8 kHz are not listened to.
         position = torch.arange(bins, device=device)
@@ -120,42 +145,40 @@ class _Listener:
         self.sizes = sizes.clamp_min(1)[:, None]
         self.present = sizes.clamp_max(1)[:, None]
 
-        unit = mixture.unit_vector()
-        variance = ops.multiply(mixture.covariance, unit)[1]
-        level = variance * mixture.levels.square()
-        loudness = level[:, :_BINS].mean(1, keepdim=True) + FLOOR**2
-        self.gain = (mixture.levels * (level + 1e-9 * loudness).rsqrt())[..., None]
-        self.unit = unit
+        peak = torch.view_as_real(microphone.detach()).abs().flatten(1).amax(1, keepdim=True)
+        scale = torch.where(peak > 1e-25, peak, 1).reciprocal()  # so that no power overflows
+        level = self.average(ops.power(fn.rescaled(microphone, scale)))[..., 0]
+        loudness = level[:, :_BINS].mean(1, keepdim=True) + FLOOR
+        self.gain = scale * (level + 1e-9 * loudness).rsqrt()  # to a power of one in each bin
+        self.microphone = fn.rescaled(microphone, self.gain)
         spectrum = self.pooled((level / loudness).to(self.dtype)[..., None])
         self.spectrum = (spectrum + 1e-7).log() / 4
 
-        identity = torch.eye(mixture.channels, dtype=unit.dtype, device=device)
-        columns = [ops.solve(mixture.covariance, row.expand_as(unit)) for row in identity]
-        whitened = ops.quadratic_form(mixture.packed, torch.stack(columns, -1), mixture.frames)
-        whitened = mixture.relative(whitened.clamp_min(0)).to(self.dtype)
+        whitened = unrolling.whitened().to(self.dtype)
         self.whitened = _log(whitened)
 
         # A constant guide, an empty one and none at all are the same to the network.
         self.guide: Tensor | None = None
-        guide_bands = self.spectrum.new_zeros(batch, bands, mixture.frames)
+        guide_bands = self.spectrum.new_zeros(batch, bands, self.frames)
         if guide is not None:
+            guide = unrolling.power(guide)
             guide = guide[:, None] if guide.ndim == 2 else guide
-            guide = ((guide + FLOOR) / (mixture.average(guide) + FLOOR)).to(self.dtype)
+            guide = ((guide + FLOOR) / (self.average(guide) + FLOOR)).to(self.dtype)
             self.guide = _log(guide) - _log(guide.new_ones(()))
             pooled = guide if guide.shape[1] == 1 else self.pooled(guide)
             guide_bands = (_log(pooled) - _log(guide.new_ones(()))) / 3 * self.present
 
-        reference = self.pooled(self.power(unit))
+        reference = self.pooled(self.power(self.microphone))
         self.static = [self.feature(reference), self.feature(self.pooled(whitened)), guide_bands]
-        self.guided = mixture.average(guide_bands.square()).mean(1, keepdim=True).mul(4).tanh()
-        self.size = torch.full_like(self.guided, 2 / mixture.channels)
+        self.guided = self.average(guide_bands.square()).mean(1, keepdim=True).mul(4).tanh()
+        self.size = torch.full_like(self.guided, 2 / unrolling.channels)
         columns = [*self.static, self.spectrum * self.present, self.guided, self.size]
         self.base = network.hear_mixture(self.by_frame(columns))
         self.state = torch.zeros_like(self.base)
         self.calls = 0
 
-    def power(self, separating: Tensor) -> Tensor:
-        return self.mixture.power(separating * self.gain).to(self.dtype)
+    def power(self, signal: Tensor) -> Tensor:
+        return ops.power(signal).to(self.dtype)
 
     def pooled(self, points: Tensor) -> Tensor:
         """Average ``(batch, freq, time)`` over the bins of each band."""
@@ -171,43 +194,43 @@ class _Listener:
         """Give each bin its band's values."""
         batch, _, frames = values.shape
         table = values.reshape(-1, frames).to(self.dtype)
-        return table.index_select(0, self.rows).view(batch, self.mixture.bins, frames)
+        return table.index_select(0, self.rows).view(batch, self.bins, frames)
 
     def feature(self, power: Tensor) -> Tensor:
         return (_log(power) + 2) / 2 * self.present
 
     def by_frame(self, columns: list[Tensor]) -> Tensor:
-        return torch.cat([c.expand(-1, -1, self.mixture.frames) for c in columns], 1).mT
+        return torch.cat([c.expand(-1, -1, self.frames) for c in columns], 1).mT
 
     def full_band(self, output: Tensor, rest: Tensor, features: list[Tensor], last: bool) -> Tensor:
         """Update the state, ``(batch, time, width)``, and return it normalised."""
-        network, mixture = self.network, self.mixture
+        network = self.network
         spectrum = (4 * self.spectrum).exp() * self.sizes * self.present
         share = spectrum / spectrum.sum(1, keepdim=True)
         totals = [(power * share).sum(1, keepdim=True) for power in (output, rest)]
         columns = [
             *features,
             *(_log(total) / 2 + 1 for total in totals),
-            *(mixture.average(total) for total in totals),
+            *(self.average(total) for total in totals),
             torch.full_like(self.size, 1 / (1 + self.calls)),
             torch.full_like(self.size, float(last)),
         ]
         state = self.state / 2 + self.base + network.hear_estimate(self.by_frame(columns))
-        valid, width = mixture.valid[..., None], state.shape[-1:]
+        valid, width = self.valid[..., None], state.shape[-1:]
         for layer, step in zip(network.convolutions, network.dilations, strict=True):
             state = state + layer(_shifted(F.silu(F.layer_norm(state, width)) * valid, step))
             if layer is network.convolutions[0]:
                 # The whole clip, and the clip while the output is loud: who the talker is.
                 active = F.silu(F.layer_norm(state, width)).mT
-                loud = totals[0] / (mixture.average(totals[0]) + _QUIET)
-                summary = torch.cat([mixture.average(active), mixture.average(active * loud)], 1)
+                loud = totals[0] / (self.average(totals[0]) + _QUIET)
+                summary = torch.cat([self.average(active), self.average(active * loud)], 1)
                 state = state + network.summarize(summary.mT)
         self.state = state
         return F.layer_norm(state, width)
 
     def shared(self, state: Tensor, output: Tensor, features: list[Tensor], last: bool) -> Tensor:
         """Return the weights of each band's logits, ``(term, batch, band, time)``."""
-        network, mixture = self.network, self.mixture
+        network = self.network
         batch, bands, frames = output.shape
 
         def apply(layer: nn.Linear, values: Tensor) -> Tensor:
@@ -218,9 +241,9 @@ class _Listener:
         hidden = (apply(network.band_in, local) + network.band_identity[:, None, :, None]).relu_()
         # Means over time show, for instance, whether a band's output or its rest is the talker.
         weights = torch.stack([torch.ones_like(output), *features], 2)
-        weights = weights * mixture.mean[:, None, None].to(self.dtype)
+        weights = weights * self.mean[:, None, None]
         means = weights.flatten(0, 1) @ hidden.flatten(1, 2).permute(1, 2, 0)
-        facts = [self.spectrum, mixture.average(output), self.guided, self.size]
+        facts = [self.spectrum, self.average(output), self.guided, self.size]
         summary = [means.reshape(batch, bands, -1), *(f.expand(-1, bands, -1) for f in facts)]
         bias = network.band_bias(F.silu(network.band_summary(torch.cat(summary, -1))))
         hidden = (
@@ -229,8 +252,10 @@ class _Listener:
         head = network.mask_head if last else network.pilot_head
         return apply(head, hidden) + head.bias[:, None, None, None]
 
-    def ask(self, separating: Tensor, last: bool) -> list[Tensor]:
-        output, rest = self.power(separating), self.power(self.unit - separating)
+    def answer(self, estimate: Tensor, last: bool) -> list[Tensor]:
+        """Return the pilot's power, or at ``last`` a mask of the estimate and one of the rest."""
+        estimate = fn.rescaled(estimate, self.gain)
+        output, rest = self.power(estimate), self.power(self.microphone - estimate)
         output_bands, rest_bands = self.pooled(output), self.pooled(rest)
         features = [self.feature(output_bands), self.feature(rest_bands)]
         state = self.full_band(output_bands, rest_bands, features, last)
@@ -244,14 +269,5 @@ class _Listener:
             for slope, point in zip(slopes, points, strict=True):
                 if point is not None:
                     logit = torch.addcmul(logit, self.spread(slope), point)
-            answers.append(logit.sigmoid().to(self.mixture.peaks.dtype))
+            answers.append(logit.sigmoid())
         return answers
-
-    def pilot(self, separating: Tensor) -> Tensor:
-        return self.ask(separating, False)[0]
-
-    def guess(self, separating: Tensor) -> Tensor:
-        """Mask the output, and take back the talker's reverberation from the rest."""
-        own, other = self.ask(separating, True)
-        output, rest = (self.mixture.filtered(w) for w in (separating, self.unit - separating))
-        return masked(output, own) + masked(rest, other)

@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchive._arguments import MAX_CHANNELS, count
 from torchive.extractor import OGIVEExtractor
-from torchive.extractor.checks import MAX_CHANNELS, count
 from torchive.pilots.voice import Encoder
 from torchive.pipeline.blocks import extract_blocks
 from torchive.pipeline.guidance import Guidance, Signal, Spans, check_rate

@@ -8,8 +8,8 @@ from torch import Tensor, nn
 from torch.nn.functional import conv_transpose1d, pad
 from torchaudio.transforms import InverseSpectrogram, Spectrogram
 
+from torchive._arguments import MAX_CHANNELS
 from torchive.extractor import OGIVEExtractor
-from torchive.extractor.checks import MAX_CHANNELS
 from torchive.stft import STFT
 
 _Count = TypeVar("_Count", int, Tensor)

@@ -7,8 +7,8 @@ from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import Any
 
+from torchive._arguments import count
 from torchive._extras import require
-from torchive.extractor.checks import count
 
 VERSION = 1
 

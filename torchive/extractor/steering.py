@@ -1,0 +1,84 @@
+"""The pilot of one batch: the one that was given, or a network's."""
+
+import inspect
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torchive import functional as fn
+from torchive.extractor import checks
+from torchive.kernels import ops
+from torchive.mixture import Mixture
+from torchive.pilots import Unrolling
+
+
+def keywords(network: nn.Module) -> tuple[str, ...]:
+    """Return the optional arguments that a network's ``forward`` takes."""
+    try:
+        parameters = inspect.signature(network.forward).parameters
+    except (TypeError, ValueError):
+        return ()
+    return tuple(name for name in ("lengths", "guide", "unrolling") if name in parameters)
+
+
+class Steering:
+    """Calls a network, if there is one, with the ``accepted`` optional arguments.
+
+    Attributes:
+        power: of the latest pilot, or None while there is none
+    """
+
+    def __init__(
+        self,
+        mixture: Mixture,
+        pilot: Tensor | None,
+        network: nn.Module | None,
+        accepted: tuple[str, ...],
+    ) -> None:
+        self.mixture, self.network, self.unrolling = mixture, network, Unrolling(mixture)
+        offered = {"lengths": mixture.lengths, "guide": pilot, "unrolling": self.unrolling}
+        self.extras = {name: offered[name] for name in accepted}
+        self.given = None if pilot is None or "guide" in accepted else mixture.pilot_power(pilot)
+        self.power = self.given if network is None else None
+        self.x = mixture.original
+        if network is not None and mixture.lengths is not None:
+            self.x = torch.where(mixture.valid[:, None, None], self.x, 0)
+
+    def renew(self, separating: Tensor) -> None:
+        """Have the network make a pilot from a filter's output."""
+        mixture, given = self.mixture, self.given
+        answer = self._call(mixture.filtered(fn.scaled(separating, mixture.peaks)))
+        power = mixture.pilot_power(self._checked(answer))
+        if given is None:
+            self.power = power
+        elif given.ndim == power.ndim:
+            self.power = power * given
+        else:
+            self.power = power * given[:, None] if given.ndim == 2 else power[:, None] * given
+
+    def guess(self, estimate: Tensor) -> Tensor:
+        """Return what the network's masks leave of the talker. Both are at the packed scale."""
+        mixture = self.mixture
+        self.unrolling.final = True
+        answer = self._call(fn.rescaled(estimate, mixture.peaks))
+        if not isinstance(answer, tuple):
+            return self._masked(estimate, answer)
+        own, other = answer
+        rest = mixture.filtered(mixture.unit_vector()) - estimate
+        return self._masked(estimate, own) + self._masked(rest, other)
+
+    def _call(self, estimate: Tensor) -> Any:
+        assert self.network is not None
+        return self.network(self.x, estimate, **self.extras)
+
+    def _checked(self, answer: Any) -> Tensor:
+        checks.pilot(answer, self.x, "the pilot network's result")
+        return answer
+
+    def _masked(self, signal: Tensor, answer: Any) -> Tensor:
+        mask = self._checked(answer).abs().to(self.mixture.peaks.dtype).clamp_max(1)
+        mask = mask[:, None] if mask.ndim == 2 else mask
+        if self.mixture.lengths is not None:
+            mask = torch.where(self.mixture.valid[:, None], mask, 0)
+        return ops.masked(signal, mask.expand(signal.shape))

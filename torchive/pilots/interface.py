@@ -1,0 +1,55 @@
+"""What the extractor tells a pilot network, beside the mixture and the estimate."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchive.kernels import ops
+from torchive.mixture import Mixture
+
+
+class Unrolling:
+    """One batch on its way through the extractor, which makes this object.
+
+    A network gets it if its ``forward`` has an argument named ``unrolling``.
+
+    Attributes:
+        final: true once the iterations are over, and the answer is a mask for the Wiener filter
+        memory: empty at a batch's first call. What a network puts here is there at the next.
+        valid: ``(batch, time)``, true on each item's own frames
+        channels: the number of microphones
+    """
+
+    def __init__(self, mixture: Mixture) -> None:
+        self._mixture = mixture
+        self.final = False
+        self.memory: dict[str, Any] = {}
+        self.valid, self.channels = mixture.valid, mixture.channels
+
+    @classmethod
+    def of(cls, mixture: Tensor, lengths: Tensor | None = None) -> "Unrolling":
+        """Make one for ``(batch, freq, channel, time)``, to call a network by hand."""
+        return cls(Mixture(mixture, lengths, 0))
+
+    def microphone(self) -> Tensor:
+        """Return the reference microphone, ``(batch, freq, time)``, with zeros for padding."""
+        mixture = self._mixture
+        return mixture.filtered(mixture.unit_vector() * mixture.peaks[..., None])
+
+    def whitened(self) -> Tensor:
+        """Return ``xᴴC⁻¹x`` over its mean in time: large where a point's direction is rare."""
+        mixture = self._mixture
+        covariance = mixture.covariance
+        identity = torch.eye(self.channels, dtype=covariance.dtype, device=covariance.device)
+        columns = [ops.solve(covariance, row.expand(covariance.shape[:-1])) for row in identity]
+        form = ops.quadratic_form(mixture.packed, torch.stack(columns, -1), mixture.frames)
+        return mixture.relative(form.clamp_min(0))
+
+    def average(self, values: Tensor) -> Tensor:
+        """Return the mean of ``(batch, n, time)`` over each item's frames, ``(batch, n, 1)``."""
+        return self._mixture.average(values)
+
+    def power(self, pilot: Tensor) -> Tensor:
+        """Return the power of a pilot or guide at any scale, with a peak near one."""
+        return self._mixture.pilot_power(pilot)
