@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from tests.pipeline.scenes import ARRAY, RATE, arriving, during, mix, pitch_encoder, snr, voice
 from torchive import Guidance, OGIVEExtractor, extract
 from torchive.pipeline import extract_blocks
-from torchive.pipeline.tape import ArraySource, Tape
+from torchive.stages.recording import ArrayRecording, Buffer
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
@@ -44,7 +44,7 @@ def test_the_talker_is_kept_through_a_pause_and_found_in_a_new_seat(story, kind)
 
 
 def test_without_an_encoder_pitch_finds_the_new_seat(story, monkeypatch):
-    monkeypatch.setattr("torchive.pilots.voice._weights_file", lambda: None)
+    monkeypatch.setattr("torchive.stages.guidance.voice._weights_file", lambda: None)
     _, target, mixture = story
     output = extract(mixture * 1e20, RATE, blind=True) / 1e20  # whose square overflows
     assert snr(output[seconds(80, 110)], target[seconds(80, 110)]) > 10
@@ -82,7 +82,7 @@ def test_two_talkers_who_swap_seats_are_told_apart_by_guidance():
 def test_blocks_join_without_a_seam(samples):
     target = arriving(voice(0, 50, 120), 0)[:, :samples]
     mixture = mix(target, 0.4 * arriving(voice(1, 50, 210), 110)[:, :samples])
-    blocks = list(extract_blocks(ArraySource(mixture, RATE), OGIVEExtractor(), Guidance()))
+    blocks = list(extract_blocks(ArrayRecording(mixture, RATE), OGIVEExtractor(), Guidance()))
     error = np.concatenate([block.samples for block in blocks]) - target[0]
     assert len(blocks) > 1
     assert sum(len(block.pilot) for block in blocks) == np.ceil(4 * samples / RATE)
@@ -93,7 +93,7 @@ def test_blocks_join_without_a_seam(samples):
 
 
 def test_reading_stays_a_bounded_way_ahead_of_the_output(story):
-    class Counted(ArraySource):
+    class Counted(ArrayRecording):
         def blocks(self, frames):
             for count, block in enumerate(super().blocks(frames), 1):
                 read[0] = count * frames
@@ -110,11 +110,11 @@ def test_reading_stays_a_bounded_way_ahead_of_the_output(story):
 
 
 @given(st.lists(st.tuples(st.integers(0, 120), st.integers(0, 40)), max_size=6))
-def test_a_tape_reads_like_a_slice(requests):
+def test_a_buffer_reads_like_a_slice(requests):
     samples = np.arange(200).reshape(2, 100)
-    tape = Tape(ArraySource(samples, 7))
+    buffer = Buffer(ArrayRecording(samples, 7))
     for start, count in requests:
         np.testing.assert_array_equal(
-            tape.read(start, start + count), samples[:, start : start + count]
+            buffer.read(start, start + count), samples[:, start : start + count]
         )
-        assert sum(piece.shape[1] for piece in tape._held) <= 40 + 2 * 7
+        assert sum(piece.shape[1] for piece in buffer._held) <= 40 + 2 * 7

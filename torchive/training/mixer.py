@@ -115,7 +115,7 @@ class Mixer:
         room, path = np.split(room, [len(room) - rooms.stops])
         room = room[rng.permutation(len(room))]
         if _happens(rng, self.settings.neighbour):
-            nearest = 1 + _likeness(room, rate)[1:].argmax()
+            nearest = 1 + int(_likeness(room, rate)[1:].argmax())
             room[[1, nearest]] = room[[nearest, 1]]
         return room, path
 

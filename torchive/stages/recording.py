@@ -1,4 +1,4 @@
-"""Read stretches of a long signal without holding all of it."""
+"""The recording that stages take and give, and reading it without holding all of it."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -8,7 +8,7 @@ import numpy as np
 
 
 @runtime_checkable
-class Source(Protocol):
+class Recording(Protocol):
     """What the pipeline needs of an ``AudioReader``."""
 
     @property
@@ -19,7 +19,7 @@ class Source(Protocol):
 
 
 @dataclass(frozen=True)
-class ArraySource:
+class ArrayRecording:
     """A ``(channel, time)`` array that is read like a file."""
 
     samples: np.ndarray
@@ -30,10 +30,10 @@ class ArraySource:
             yield self.samples[:, start : start + frames]
 
 
-class Tape:
+class Buffer:
     """A source that is cheap to read forwards. Going back reads it again from the start."""
 
-    def __init__(self, source: Source) -> None:
+    def __init__(self, source: Recording) -> None:
         self.source = source
         self._rewind()
 

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchive.pilots.levels import power, ratio, resample
+from torchive.stages.levels import power, ratio, resample
 
 _RATE = 4000
 _FRAME, _HOP = 192, 80  # 48 and 20 ms

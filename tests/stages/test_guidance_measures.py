@@ -6,12 +6,17 @@ from hypothesis import strategies as st
 
 from tests.pipeline.scenes import RATE, arriving, during, mix, voice
 from torchive.io import read_audio
-from torchive.pilots import related
-from torchive.pilots.activity import frame_activity
-from torchive.pilots.direction import steering_vectors, unit_vector
-from torchive.pilots.pitch import pitches, seems_speech
-from torchive.pilots.seats import seat_pilots
-from torchive.pilots.voice import ResemblyzerEncoder, default_encoder, embed, has_default_encoder
+from torchive.stages.guidance import related
+from torchive.stages.guidance.activity import frame_activity
+from torchive.stages.guidance.direction import steering_vectors, unit_vector
+from torchive.stages.guidance.voice import (
+    ResemblyzerEncoder,
+    default_encoder,
+    embed,
+    has_default_encoder,
+)
+from torchive.stages.pitch import pitches, seems_speech
+from torchive.stages.talkers.positions import position_pilots
 
 
 @given(st.lists(st.tuples(st.integers(-5, 25), st.integers(1, 9)), min_size=1, max_size=6))
@@ -60,7 +65,7 @@ def test_three_talkers_in_turn_get_a_pilot_each():
     x = torch.stft(
         torch.from_numpy(mix(*images)), 1024, window=torch.hann_window(1024), return_complex=True
     )
-    turns = seat_pilots(x.transpose(0, 1))[:, :141].reshape(-1, 3, 47).mean(2)
+    turns = position_pilots(x.transpose(0, 1))[:, :141].reshape(-1, 3, 47).mean(2)
     assert sorted(turns.argmax(1).tolist()) == [0, 1, 2]
 
 
@@ -87,6 +92,6 @@ def test_the_encoder_tells_real_speakers_apart_at_any_rate_and_level(shared_data
 
 
 def test_a_missing_encoder_names_its_extra(monkeypatch):
-    monkeypatch.setattr("torchive.pilots.voice._weights_file", lambda: None)
+    monkeypatch.setattr("torchive.stages.guidance.voice._weights_file", lambda: None)
     with pytest.raises(ImportError, match=r"\[enrollment\]"):
         ResemblyzerEncoder()

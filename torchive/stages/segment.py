@@ -1,4 +1,4 @@
-"""A stretch of a recording, and a talker found in it."""
+"""A segment of a recording, and a talker found in it."""
 
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -7,8 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchive.pilots.levels import power, ratio, relative
-from torchive.pipeline.waveform import WaveformExtractor
+from torchive.stages.levels import power, ratio, relative
+from torchive.waveform import WaveformExtractor
 
 _SPEECH_BAND = (100.0, 4000.0)  # hertz; above it, most frames hold only noise
 
@@ -24,7 +24,7 @@ class Talker:
         mixing: ``(freq, channel)``
         reference: that microphone's channel
         pilot: ``(frame,)`` in 0..1, where the extractor took the source to be
-        scores: what each clue has already worked out about it
+        scores: what each kind has already worked out about it
     """
 
     output: Tensor
@@ -58,7 +58,7 @@ class Talker:
         )
 
 
-class Stretch:
+class Segment:
     """Some seconds of a recording, scaled to a peak of one so that no power overflows.
 
     Args:
@@ -102,7 +102,7 @@ class Stretch:
     def solve(
         self, guide: Tensor | None = None, mixing: Tensor | None = None, x: Tensor | None = None
     ) -> Talker:
-        """Run the extractor on this stretch, or on other frames ``x``. Nothing is batched."""
+        """Run the extractor on this segment, or on other frames ``x``. Nothing is batched."""
         x = self.x if x is None else x
         found = self.module.extractor.solve(
             x[None],
@@ -118,5 +118,5 @@ class Stretch:
         )
 
     def sound(self, spectrogram: Tensor) -> Tensor:
-        """Turn ``(freq, frame)`` into this stretch's ``(time,)``."""
+        """Turn ``(freq, frame)`` into this segment's ``(time,)``."""
         return self.module.synthesize(spectrogram[None], self.length)[0]

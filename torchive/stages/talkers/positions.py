@@ -4,11 +4,11 @@ import torch
 from torch import Tensor
 from torch.nn.functional import normalize
 
-from torchive.pilots.levels import power, ratio
+from torchive.stages.levels import power, ratio
 
 _BINS = 384  # enough to average over
 _CHANNELS = 8
-_MOST_SEATS = 4
+_MOST_POSITIONS = 4
 
 
 def _unit(x: Tensor) -> Tensor:
@@ -23,8 +23,8 @@ def _directions(x: Tensor, count: int) -> Tensor:
     return _unit(torch.linalg.solve_triangular(factor, x, upper=False))
 
 
-def seat_likeness(x: Tensor, mixing: Tensor) -> Tensor:
-    """Return how much of each frame comes from one seat, ``(time,)`` in 0..1.
+def position_likeness(x: Tensor, mixing: Tensor) -> Tensor:
+    """Return how much of each frame comes from one position, ``(time,)`` in 0..1.
 
     Args:
         x: ``(freq, channel, time)``
@@ -34,7 +34,7 @@ def seat_likeness(x: Tensor, mixing: Tensor) -> Tensor:
     return power(directions[..., -1:].mH @ directions[..., :-1]).mean((0, 1))
 
 
-def seat_pilots(x: Tensor) -> Tensor:
+def position_pilots(x: Tensor) -> Tensor:
     """Return a frame pilot for each of two to four sources of ``(freq, channel, time)``.
 
     Frames in which the same source is loudest point the same way in many bins at once. Clustering
@@ -49,7 +49,7 @@ def seat_pilots(x: Tensor) -> Tensor:
     values, vectors = torch.linalg.eigh(likeness + likeness.T)
     # Chance spreads the eigenvalues evenly around zero, so the lowest shows its reach.
     strong = (values > -1.5 * values[0]) & (values > 0.45 * values[-1])
-    rank = int(strong.sum().clamp(1, _MOST_SEATS - 1))
+    rank = int(strong.sum().clamp(1, _MOST_POSITIONS - 1))
     points = vectors[:, -rank:] * values[-rank:].clamp_min(0).sqrt()
     closeness = normalize(_centres(points, rank + 1) @ points.T, dim=1) * len(points) ** 0.5
     return (2 * closeness).sigmoid().to(x.device)
@@ -67,6 +67,6 @@ def _centres(points: Tensor, count: int) -> Tensor:
     return centres
 
 
-def seat_threshold(channels: int) -> float:
-    """Return the share of a talker's usual :func:`seat_likeness` that other seats stay under."""
+def position_threshold(channels: int) -> float:
+    """Return the share of a talker's usual likeness that other positions stay under."""
     return 0.5 + 0.65 / min(channels, _CHANNELS)

@@ -5,13 +5,22 @@ from functools import cache
 from importlib.util import find_spec
 from pathlib import Path
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.nn.functional import max_pool1d, normalize, pad
 from torchaudio.functional import fftconvolve
 from torchaudio.transforms import MelSpectrogram
 
-from torchive.pilots.levels import ratio, relative, resample
+from torchive.stages.guidance.kind import GuidanceKind
+from torchive.stages.levels import ratio, relative, resample
+from torchive.stages.pitch import seems_speech
+from torchive.stages.recording import Recording
+from torchive.stages.segment import Segment, Talker
+
+_ENROLLMENT_SECONDS = 60  # more does not improve an embedding
+_SILENCE = 1e-7  # a peak under the last bit of 24
+_DITHER = 1e-4  # a level that silence can have in a 16-bit file
 
 Encoder = Callable[[Tensor], Tensor]
 """Turns a mono 16 kHz waveform ``(time,)`` into an embedding ``(dim,)``."""
@@ -104,3 +113,51 @@ def enroll(encoder: Encoder, sample: Tensor, sample_rate: int) -> Tensor:
     response[0] = 1
     wet = fftconvolve(sample.float(), response)[: len(sample)]
     return normalize(embed(encoder, sample, sample_rate) + embed(encoder, wet, sample_rate), dim=0)
+
+
+class Voice(GuidanceKind):
+    def __init__(self, encoder: Encoder, embedding: Tensor) -> None:
+        self.encoder, self.embedding = encoder, embedding
+        self.threshold = float(getattr(encoder, "threshold", THRESHOLD))
+
+    @classmethod
+    def enroll(cls, source: Recording, encoder: Encoder | None) -> "Voice":
+        rate = source.sample_rate
+        sounding: list[np.ndarray] = []
+        for second in source.blocks(rate):
+            if np.ptp(second, axis=1).max() > _SILENCE:
+                sounding.append(second)
+            if len(sounding) == _ENROLLMENT_SECONDS:
+                break
+        samples = np.concatenate(sounding or [np.zeros((1, 2))], 1)
+        sample = torch.from_numpy(samples[samples.std(1).argmax()])
+        if sample.std() < _DITHER and not seems_speech(sample, rate):
+            raise ValueError("the enrollment is silent: give a few seconds of the talker's speech")
+        if len(sample) < rate / 2:
+            raise ValueError(
+                f"the enrollment has only {len(sample) / rate:.2f} s of sound: "
+                "give a few seconds of the talker's speech"
+            )
+        encoder = default_encoder() if encoder is None else encoder
+        return cls(encoder, enroll(encoder, sample - sample.mean(), rate))
+
+    def similarity(self, segment: Segment, talker: Talker) -> float:
+        if not talker.output.any():
+            return 0.0
+        if self not in talker.scores:
+            embedding = embed(self.encoder, segment.sound(talker.output), segment.rate)
+            talker.scores[self] = float(embedding @ self.embedding)
+        return talker.scores[self]
+
+    def fit(self, segment: Segment, talker: Talker) -> float:
+        return self.similarity(segment, talker) / 0.1
+
+    def accepts(self, segment: Segment, talker: Talker) -> bool:
+        return self.similarity(segment, talker) >= self.threshold
+
+    def doubt(self, segment: Segment, talker: Talker) -> str:
+        return (
+            "the enrolled voice seems not to be in the recording: the closest talker, who was "
+            f"extracted, has a similarity score of {self.similarity(segment, talker):.2f}, and "
+            f"the same person usually scores over {self.threshold:.2f}"
+        )

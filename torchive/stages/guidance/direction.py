@@ -5,7 +5,9 @@ import math
 import torch
 from torch import Tensor
 
-from torchive.pilots.levels import power, ratio, resample
+from torchive.stages.guidance.kind import GuidanceKind
+from torchive.stages.levels import power, ratio, resample
+from torchive.stages.segment import Segment, Talker
 
 _SPEED_OF_SOUND = 343.0
 _TOLERANCE = 12.0  # degrees by which the given direction may be off
@@ -126,3 +128,30 @@ class Bearing:
         sides = ratio(sides, sides.sum(1, keepdim=True))
         both = torch.cat([sides @ chances(slice(k, k + 16)) for k in range(0, len(phases), 16)])
         return ratio(both[:, 0], both.sum(1))
+
+
+class Direction(GuidanceKind):
+    identifies = False
+
+    def __init__(self, bearing: Bearing) -> None:
+        self.bearing = bearing
+
+    def signal(self, segment: Segment) -> Tensor:
+        loudest = int(segment.waveform.square().sum(1).argmax())
+        kept = self.bearing.mask(segment.waveform, segment.rate, loudest)
+        return segment.module.analyze(kept.to(segment.waveform)[None])[0].abs()
+
+    def fit(self, segment: Segment, talker: Talker) -> float:
+        return self.bearing.fit(talker.mixing, segment.frequencies) / 0.2
+
+    def accepts(self, segment: Segment, talker: Talker) -> bool:
+        # Judged on the mixture, since a filter steered at nobody still seems to fit.
+        band = segment.band
+        return self.bearing.occupancy(segment.x[band], segment.frequencies[band]) > 0.02
+
+    def doubt(self, segment: Segment, talker: Talker) -> str:
+        return (
+            "nobody seems to speak from the given direction, so the output may be the wrong "
+            "talker, or none. Azimuth turns from the array's x axis towards its y axis: check "
+            "that, and the order of the microphones."
+        )

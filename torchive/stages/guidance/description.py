@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 import torch
 
-from torchive.pilots.voice import Encoder
-from torchive.pipeline.tape import ArraySource, Source
+from torchive.stages.guidance.voice import Encoder
+from torchive.stages.recording import ArrayRecording, Recording
 
 Spans = Sequence[tuple[float, float]]
-Signal = tuple[Any, int] | str | os.PathLike[str] | Source
+Signal = tuple[Any, int] | str | os.PathLike[str] | Recording
 
 _LARGEST_ARRAY = 3.0  # metres; beyond it, microphones see a talker in different directions
 _SMALLEST_ARRAY = 0.002
@@ -117,9 +117,9 @@ def check_rate(sample_rate: Any, name: str = "sample_rate") -> int:
     return int(rate)
 
 
-def check_signal(signal: Any, name: str) -> Source:
+def check_signal(signal: Any, name: str) -> Recording:
     """Return ``(samples, sample_rate)``, or a reader, as a source."""
-    if isinstance(signal, Source):
+    if isinstance(signal, Recording):
         return signal
     if not isinstance(signal, tuple | list) or len(signal) != 2 or np.ndim(signal[1]):
         raise ValueError(f"{name} must be a pair (samples, sample_rate), or the path of a file")
@@ -131,7 +131,7 @@ def check_signal(signal: Any, name: str) -> Source:
     samples = np.atleast_2d(samples)
     if len(samples) > samples.shape[1]:  # soundfile's order
         samples = samples.T
-    return ArraySource(samples, check_rate(signal[1], f"the sample rate of {name}"))
+    return ArrayRecording(samples, check_rate(signal[1], f"the sample rate of {name}"))
 
 
 def _numbers(value: Any, dtype: type = np.float64) -> np.ndarray | None:

@@ -10,11 +10,11 @@ from torch import Tensor
 
 from torchive._arguments import MAX_CHANNELS, count
 from torchive.extractor import OGIVEExtractor
-from torchive.pilots.voice import Encoder
-from torchive.pipeline.blocks import extract_blocks
-from torchive.pipeline.guidance import Guidance, Signal, Spans, check_rate
-from torchive.pipeline.tape import ArraySource
-from torchive.pipeline.waveform import WaveformExtractor, check_waveform
+from torchive.pipeline.order import extract_blocks
+from torchive.stages.guidance.description import Guidance, Signal, Spans, check_rate
+from torchive.stages.guidance.voice import Encoder
+from torchive.stages.recording import ArrayRecording
+from torchive.waveform import WaveformExtractor, check_waveform
 
 Model = str | os.PathLike[str] | OGIVEExtractor
 _Audio = TypeVar("_Audio", Tensor, np.ndarray)
@@ -102,7 +102,7 @@ def extract(
     else:
         talker = batch.new_empty(len(batch), batch.shape[-1])
         for row, item in zip(talker, batch.detach().cpu().numpy(), strict=True):
-            blocks = extract_blocks(ArraySource(item, rate), extractor, guidance)
+            blocks = extract_blocks(ArrayRecording(item, rate), extractor, guidance)
             row.copy_(torch.from_numpy(np.concatenate([block.samples for block in blocks])))
     talker = (talker if given.ndim == 3 else talker[0]).to(given.dtype)
     return talker if isinstance(waveform, Tensor) else talker.numpy()

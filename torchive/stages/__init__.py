@@ -1,0 +1,1 @@
+"""The stages that a recording goes through. Each reports what it noticed as a warning."""

@@ -1,0 +1,99 @@
+"""Spans of speech as a pilot, and as a test of an extracted signal."""
+
+import warnings
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import max_pool1d
+
+from torchive.stages.guidance.kind import GuidanceKind
+from torchive.stages.levels import power, ratio, relative, smooth
+from torchive.stages.segment import Segment, Talker
+
+
+def frame_activity(spans: Tensor, times: Tensor, width: float) -> Tensor:
+    """Return the share of each frame that the spans cover, in 0..1.
+
+    Args:
+        spans: ``(span, 2)`` starts and ends, in any order and perhaps overlapping
+        times: ``(frame,)`` the frames' centres
+        width: of a frame, in the same unit
+    """
+    probes = (times[:, None] + width * torch.linspace(-0.4, 0.4, 5).to(times)).contiguous()
+    starts, ends = (edge.sort().values.contiguous() for edge in spans.to(times).T)
+    begun = torch.searchsorted(starts, probes, right=True)
+    return (begun > torch.searchsorted(ends, probes, right=True)).float().mean(1)
+
+
+def audible(level: Tensor, hop: float) -> Tensor:
+    """Label frames as a person would, in 0..1: speech is on, and so are gaps under 0.3 s.
+
+    Args:
+        level: ``(frame,)`` the power of one talker
+        hop: the time between frames, in seconds
+    """
+    reach = max(round(0.1 / hop), 1)
+    level = max_pool1d(relative(level)[None], 2 * reach + 1, 1, reach)
+    level = -max_pool1d(-level, 2 * reach + 1, 1, reach)[0]
+    return ratio(level, level + 0.05)
+
+
+def agreement(heard: Tensor, activity: Tensor, hop: float) -> float:
+    """Return how well :func:`audible` frames match labels whose edges are inexact, -1 to 0."""
+    reach = max(round(0.15 / hop), 1)
+    return -float((smooth(heard, reach) - smooth(activity, reach)).square().mean())
+
+
+class Activity(GuidanceKind):
+    def __init__(self, spans: np.ndarray | None, others: np.ndarray) -> None:
+        self.spans = None if spans is None else torch.from_numpy(spans)
+        self.others = torch.from_numpy(others)
+        self.identifies = spans is not None
+
+    def check(self, duration: float) -> None:
+        """Refuse labels that miss a recording of this length, and warn if some of them do."""
+        if self.spans is None:
+            return
+        outside = (self.spans[:, 0] >= duration) | (self.spans[:, 1] <= 0)
+        advice = "Check that the labels are in seconds and belong to this recording."
+        if outside.all():
+            raise ValueError(
+                f"the talker's spans, from {self.spans.min():g} to {self.spans.max():g} s, lie "
+                f"outside the audio, which is {duration:g} s long. {advice}"
+            )
+        if outside.any():
+            warnings.warn(
+                f"{outside.sum()} of the talker's {len(outside)} spans lie outside the audio, "
+                f"which is {duration:g} s long, and are ignored. {advice}",
+                stacklevel=2,
+            )
+
+    def _frames(self, segment: Segment) -> tuple[Tensor, Tensor]:
+        others = frame_activity(self.others, segment.times, segment.hop)
+        if self.spans is None:
+            return 1 - 0.7 * others, others
+        return frame_activity(self.spans, segment.times, segment.hop), others
+
+    def weights(self, segment: Segment) -> Tensor:
+        return self._frames(segment)[0]
+
+    def fit(self, segment: Segment, talker: Talker) -> float:
+        own, others = self._frames(segment)
+        level = (power(talker.output) * talker.mask)[segment.band].sum(0).cpu()
+        heard = audible(level, segment.hop)
+        fit = agreement(heard, own, segment.hop) if self.spans is not None else 0.0
+        if others.any():
+            fit -= agreement(heard, others, segment.hop)
+        return fit / 0.03
+
+    def expects(self, segment: Segment) -> bool:
+        if self.spans is None:
+            return True
+        enough = min(1.5, float(self.spans.diff().max()) / 3)
+        return float(self.weights(segment).sum()) * segment.hop >= enough
+
+    def decides(self, segment: Segment) -> bool:
+        # Labels that are on throughout would fit anybody who talks throughout.
+        own = self.weights(segment)
+        return min(float(own.sum()) / 3, float((1 - own).sum())) * segment.hop >= 1

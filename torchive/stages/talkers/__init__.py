@@ -1,0 +1,1 @@
+"""Find the wanted talker, and follow them through a recording."""

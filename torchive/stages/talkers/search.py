@@ -1,0 +1,89 @@
+"""Find the wanted talker in one segment."""
+
+from collections.abc import Sequence
+
+from torch import Tensor
+
+from torchive.stages.guidance.kind import GuidanceKind
+from torchive.stages.levels import power, ratio, relative
+from torchive.stages.segment import Segment, Talker
+from torchive.stages.talkers.positions import position_pilots
+
+# In units of fit. Both favour a result that is better on average, where the guidance barely tell.
+_HEAD_START = 0.25
+_REFINEMENT_SLACK = 0.5
+
+
+def fit(segment: Segment, talker: Talker, guidance: Sequence[GuidanceKind]) -> float:
+    """Return how well a source fits all the guidance."""
+    return sum(kind.fit(segment, talker) for kind in guidance)
+
+
+def accepted(segment: Segment, talker: Talker, guidance: Sequence[GuidanceKind]) -> bool:
+    """Tell whether no kind doubts a source."""
+    return all(kind.accepts(segment, talker) for kind in guidance)
+
+
+def weights(segment: Segment, guidance: Sequence[GuidanceKind]) -> Tensor | None:
+    """Return when the guidance allow the talker to speak, ``(frame,)``."""
+    result = None
+    for kind in guidance:
+        result = _times(result, kind.weights(segment))
+    return None if result is None else result.to(segment.waveform)
+
+
+def search(segment: Segment, guidance: Sequence[GuidanceKind]) -> Talker:
+    """Extract the talker who best fits the guidance, or without guidance the most prominent one.
+
+    A pilot alone can lead to the wrong person: in each bin, or altogether. So the guidance only
+    propose one candidate. The others are the segment's sources, found by where they sit. The
+    candidate that fits best is the start of one more extraction, with the guidance as its pilot.
+    """
+    if not guidance:
+        return segment.solve()
+    first, last = _pilots(segment, guidance)
+    pilots = [(pilot, 0.0) for pilot in position_pilots(segment.x[segment.band])]
+    if first is not None:
+        pilots.append((first, _HEAD_START))
+    best = None
+    for pilot, bonus in pilots:  # one at a time, since each holds several spectrograms
+        talker = segment.solve(pilot)
+        score = fit(segment, talker, guidance)
+        if best is None or score + bonus > best[0]:
+            best = score + bonus, score, talker, pilot
+    assert best is not None
+    _, score, talker, pilot = best
+    if last is None and not segment.learned:  # a network mostly holds on to a talker by itself
+        last = pilot
+    refined = segment.solve(last, talker.mixing)
+    slack = _REFINEMENT_SLACK if _same_source(refined, talker) else 0
+    return refined if fit(segment, refined, guidance) > score - slack else talker
+
+
+def _same_source(first: Talker, second: Talker) -> bool:
+    shared = power((first.output * second.output.conj()).sum())
+    return bool(shared > 0.7 * power(first.output).sum() * power(second.output).sum())
+
+
+def _pilots(
+    segment: Segment, guidance: Sequence[GuidanceKind]
+) -> tuple[Tensor | None, Tensor | None]:
+    """Return the guidance' joint pilot for a cold start, and for a start near the talker."""
+    frames = weights(segment, guidance)
+    signals = [s for s in (kind.signal(segment) for kind in guidance) if s is not None]
+    signal = None
+    for part in signals:
+        signal = _times(signal, part ** (1 / len(signals)))
+    if signal is None or segment.learned:
+        return _times(signal, frames), _times(signal, frames)
+    # Without a network, each point of a pilot is taken at its word. A mask is safer than a
+    # magnitude. Safer still is its mean over the bins, which leaves the rest to the blind model.
+    own = relative(signal.square())
+    mask = ratio(own, own + relative(power(segment.x).sum(1)))
+    return _times(mask, frames), _times(mask[segment.band].mean(0).square(), frames)
+
+
+def _times(first: Tensor | None, second: Tensor | None) -> Tensor | None:
+    if first is None or second is None:
+        return second if first is None else first
+    return first * second
