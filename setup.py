@@ -13,7 +13,7 @@ if platform.machine().lower() in ("x86_64", "amd64"):
 # On Linux the kernels share torch's OpenMP runtime. Elsewhere a second runtime would clash with it.
 OPENMP = ["-fopenmp"] if sys.platform == "linux" else []
 FLAGS = ["-std=c++17", "-O3", "-g0", "-fno-wrapv", "-fno-math-errno", "-ffp-contract=fast", *OPENMP]
-SOURCES = ["torchive/kernels/kernels.cpp", "torchive/kernels/moments.cpp"]
+SOURCES = [f"torchive/kernels/{name}.cpp" for name in ("kernels", "moments", "prediction")]
 
 setup(
     ext_modules=[

@@ -6,20 +6,37 @@ from typing import TYPE_CHECKING, Any
 __version__ = "0.1.0"
 
 if TYPE_CHECKING:
+    from torchive.dereverberator import Dereverberator
     from torchive.extractor import Extraction, OGIVEExtractor
-    from torchive.pipeline import Guidance, WaveformExtractor, extract
+    from torchive.pipeline import Guidance, WaveformExtractor, enhance, extract, screen
+    from torchive.postfilter import PostFilter
     from torchive.stft import STFT
 
 # Names load on first use, so that `torchive --help` does not wait for torch.
 _HOMES = {
     "STFT": "torchive.stft",
+    "Dereverberator": "torchive.dereverberator",
     "Extraction": "torchive.extractor",
     "Guidance": "torchive.pipeline",
     "OGIVEExtractor": "torchive.extractor",
+    "PostFilter": "torchive.postfilter",
     "WaveformExtractor": "torchive.pipeline",
+    "enhance": "torchive.pipeline",
     "extract": "torchive.pipeline",
+    "screen": "torchive.pipeline",
 }
-__all__ = ["STFT", "Extraction", "Guidance", "OGIVEExtractor", "WaveformExtractor", "extract"]
+__all__ = [
+    "STFT",
+    "Dereverberator",
+    "Extraction",
+    "Guidance",
+    "OGIVEExtractor",
+    "PostFilter",
+    "WaveformExtractor",
+    "enhance",
+    "extract",
+    "screen",
+]
 
 
 def __getattr__(name: str) -> Any:

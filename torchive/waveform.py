@@ -1,6 +1,7 @@
 """The extractor between an STFT and its inverse."""
 
 import math
+from os import PathLike
 from typing import TypeVar
 
 import torch
@@ -9,9 +10,13 @@ from torch.nn.functional import conv_transpose1d, pad
 from torchaudio.transforms import InverseSpectrogram, Spectrogram
 
 from torchive._arguments import MAX_CHANNELS
+from torchive.dereverberator import Dereverberator, dereverberate
 from torchive.extractor import OGIVEExtractor
+from torchive.kernels.plain import frame_mask
+from torchive.postfilter import PostFilter, least_gain
 from torchive.stft import STFT
 
+Denoise = bool | str | PathLike[str] | PostFilter
 _Count = TypeVar("_Count", int, Tensor)
 
 
@@ -23,6 +28,9 @@ class WaveformExtractor(nn.Module):
         sample_rate: of the waveforms, in hertz
         window: in seconds; by default the one that the extractor was made for, or 0.256
         hop: in seconds; by default the one that the extractor was made for, or a quarter window
+        dereverb: remove the late reverberation first; True, or your own ``Dereverberator``
+        denoise: end with a post-filter; True for the shipped one, or a ``PostFilter`` or its path
+        max_attenuation: in dB, the most by which the post-filter turns anything down
     """
 
     def __init__(
@@ -32,6 +40,9 @@ class WaveformExtractor(nn.Module):
         *,
         window: float | None = None,
         hop: float | None = None,
+        dereverb: bool | Dereverberator = False,
+        denoise: Denoise = False,
+        max_attenuation: float | None = None,
     ) -> None:
         super().__init__()
         if extractor is None:
@@ -40,6 +51,9 @@ class WaveformExtractor(nn.Module):
         if extractor.stft is not None and extractor.stft.sample_rate != sample_rate:
             extractor = extractor.at_rate(sample_rate)
         self.extractor = extractor
+        self.dereverberator = choose_dereverberator(dereverb)
+        self.postfilter = choose_postfilter(denoise, max_attenuation)
+        self.max_attenuation = max_attenuation
         n_fft, hop_length = self.stft.n_fft, self.stft.hop_length
         # Zeros, unlike a reflection, can pad a waveform that is shorter than the window.
         self.spectrogram = Spectrogram(
@@ -66,21 +80,39 @@ class WaveformExtractor(nn.Module):
             initial_mixing: ``(batch, freq, channel)``
         """
         check_waveform(waveform)
-        samples = waveform.shape[-1]
-        if lengths is None:
-            output = self.extractor(self.analyze(waveform), pilot, None, initial_mixing)
-            return self.synthesize(output, samples)
+        waveform = waveform if waveform.dtype == torch.float64 else waveform.float()
+        rate, frames = self.stft.sample_rate, None
+        if lengths is not None:
+            lengths = _check_lengths(lengths, waveform)
+            inside = frame_mask(lengths, waveform.shape[-1])[:, None]
+            waveform, frames = torch.where(inside, waveform, 0), self.frames(lengths)
+        if self.dereverberator is not None:
+            waveform = dereverberate(self.dereverberator, waveform, rate, lengths)
+            waveform = waveform if lengths is None else waveform * inside
 
-        lengths = _check_lengths(lengths, waveform)
-        inside = torch.arange(samples, device=waveform.device) < lengths[:, None]
-        x = self.analyze(torch.where(inside[:, None], waveform, 0))
-        frames = self.frames(lengths)
-        valid = torch.arange(x.shape[-1], device=x.device) < frames[:, None]
-        output = self.extractor(x, pilot, frames, initial_mixing) * valid[:, None]
-        talker = self.synthesize(output, samples)
+        inputs = self.analyze(waveform), pilot, frames, initial_mixing
+        if self.postfilter is None:
+            return self._waveform(self.extractor(*inputs), waveform.shape[-1], lengths)
+        found = self.extractor.solve(*inputs)
+        talker = self._waveform(found.output, waveform.shape[-1], lengths)
+        heard = waveform.take_along_dim(found.reference[:, None, None], 1)[:, 0]
+        return self.postfilter(
+            talker,
+            heard - talker,
+            rate,
+            lengths=lengths,
+            dereverb=self.dereverberator is not None,
+            max_attenuation=self.max_attenuation,
+        )
+
+    def _waveform(self, output: Tensor, samples: int, lengths: Tensor | None) -> Tensor:
+        if lengths is None:
+            return self.synthesize(output, samples)
+        valid = frame_mask(self.frames(lengths), output.shape[-1])
+        talker = self.synthesize(output * valid[:, None], samples)
         # The inverse divided by the windows of all frames, but only an item's own should count.
         own, every = self._overlap(valid, talker), self._overlap(torch.ones_like(valid[:1]), talker)
-        return talker * torch.where(inside, every / own, 0)
+        return talker * torch.where(frame_mask(lengths, samples), every / own, 0)
 
     def analyze(self, waveform: Tensor) -> Tensor:
         """Return the STFT in the extractor's layout. Frame ``n`` is centred on ``n`` hops.
@@ -109,6 +141,26 @@ class WaveformExtractor(nn.Module):
                 valid[:, None].to(like.dtype), kernel, stride=self.stft.hop_length
             )
         return total[:, 0].narrow(-1, self.stft.n_fft // 2, like.shape[-1])
+
+
+def choose_dereverberator(dereverb: bool | Dereverberator) -> Dereverberator | None:
+    """Return the module that a ``dereverb`` argument stands for."""
+    if isinstance(dereverb, nn.Module):
+        return dereverb
+    return Dereverberator() if dereverb else None
+
+
+def choose_postfilter(denoise: Denoise, max_attenuation: float | None) -> PostFilter | None:
+    """Return the module that a ``denoise`` argument stands for."""
+    least_gain(max_attenuation)
+    if isinstance(denoise, nn.Module):
+        return denoise
+    if not denoise:
+        if max_attenuation is not None:
+            raise ValueError("max_attenuation limits the post-filter, so it needs denoise too")
+        return None
+    with torch.random.fork_rng([]):  # initial weights should not use up the caller's seed
+        return PostFilter.from_pretrained(denoise if isinstance(denoise, str | PathLike) else None)
 
 
 def _choose_stft(

@@ -51,23 +51,13 @@ def iterate(
     return separating, mixing, power
 
 
-def serves(*inputs: Tensor | float | None, backward: bool) -> bool:
-    """Say whether a kernel is there for these inputs, with a ``backward`` pass or without."""
-    if torch.compiler.is_compiling() or native.library is None:
-        return False
-    tensors = [value for value in inputs if isinstance(value, Tensor)]
-    if not backward and torch.is_grad_enabled() and any(t.requires_grad for t in tensors):
-        return False
-    return all(type(t) is Tensor and t.is_cpu for t in tensors)
-
-
 def _loaded(inputs: tuple[Tensor, ...]) -> tuple[Any, ...]:
     return *inputs, fn.loading(inputs[0].dtype, inputs[0].shape[-1])
 
 
 def _step_backward(ctx: Any, *grads: Tensor) -> tuple[Tensor | None, ...]:
     inputs, needs = ctx.saved_tensors, ctx.needs_input_grad
-    if serves(*grads, *inputs, backward=False):
+    if native.serves(*grads, *inputs, backward=False):
         v, c, w, a, log_size = native.step_adjoint(grads[0], grads[1], needs[1], *_loaded(inputs))
         return v, c, None, w, a, log_size / inputs[-1]
     # The kernel's result could not be traced, or differentiated again.

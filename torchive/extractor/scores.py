@@ -6,8 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from torchive import functional as fn
-from torchive.extractor import fused
-from torchive.kernels import ops
+from torchive.kernels import native, ops
 from torchive.kernels.plain import abs2
 from torchive.mixture import FLOOR, Mixture
 
@@ -69,7 +68,7 @@ class Gauss:
         """Return ``w`` and ``a`` after an implicit step, if the fused kernel can take it."""
         m = self.mixture
         inputs = (m.packed, separating, self.frames, self.points, step_size)
-        if not (self.follows_output and fused.serves(*inputs, backward=False)):
+        if not (self.follows_output and native.serves(*inputs, backward=False)):
             return None
         weights = m.mean * self.variance(separating, mixing) ** -self.exponent
         fixed = (m.covariance, in_separating, self.levels, m.reference[:, 0, 0])

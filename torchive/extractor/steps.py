@@ -4,9 +4,9 @@ import torch
 from torch import Tensor
 
 from torchive import functional as fn
-from torchive.extractor import fused
+from torchive.extractor import fused  # noqa: F401 (registers ops.step and ops.iterate)
 from torchive.extractor.scores import Gauss, Tanh
-from torchive.kernels import ops
+from torchive.kernels import native, ops
 from torchive.kernels.plain import abs2
 from torchive.mixture import Mixture
 
@@ -32,7 +32,7 @@ class ImplicitSteps:
             return
         weighted, moment = model.terms(w, a, True)
         assert weighted is not None
-        if moment is None and fused.serves(weighted, w, size, backward=True):
+        if moment is None and native.serves(weighted, w, size, backward=True):
             size = torch.as_tensor(size, dtype=w.dtype.to_real(), device=w.device)
             self.w, self.a = ops.step(weighted, self.covariance, self.in_w, w, a, size)
             return

@@ -32,6 +32,16 @@ library, detail = _load()
 """The kernels and their instruction set, or None and the reason."""
 
 
+def serves(*inputs: Tensor | float | None, backward: bool) -> bool:
+    """Say whether a kernel is there for these inputs, with a ``backward`` pass or without."""
+    if torch.compiler.is_compiling() or library is None:
+        return False
+    tensors = [value for value in inputs if isinstance(value, Tensor)]
+    if not backward and torch.is_grad_enabled() and any(t.requires_grad for t in tensors):
+        return False
+    return all(type(t) is Tensor and t.is_cpu for t in tensors)
+
+
 def _call(name: str, dtype: torch.dtype, *arguments: int | Tensor | None) -> None:
     values = [a.data_ptr() if isinstance(a, Tensor) else a or 0 for a in arguments]
     kernel = getattr(library, f"{name}_{str(dtype).removeprefix('torch.')}")
@@ -163,6 +173,19 @@ def multiply(matrix: Tensor, vector: Tensor) -> tuple[Tensor, Tensor]:
 def solve(matrix: Tensor, vector: Tensor) -> Tensor:
     out = vector.new_empty(vector.shape)
     _call("solve", matrix.dtype, *_system(matrix, vector), out)
+    return out
+
+
+def unpredicted(x: Tensor, weights: Tensor, ridge: Tensor, delay: int, loading: float) -> Tensor:
+    (batch, bins, channels, frames), taps, real = x.shape, ridge.shape[2], x.dtype.to_real()
+    inputs = (
+        _dense(x, x.dtype, *x.shape),
+        _dense(weights, real, batch, bins, frames),
+        _dense(ridge, real, batch, bins, taps, channels),
+        weights.new_full((1,), loading),
+    )
+    out = x.new_empty(x.shape)
+    _call("unpredicted", x.dtype, batch * bins, channels, frames, taps, delay, *inputs, out)
     return out
 
 

@@ -102,3 +102,24 @@ def multiply(matrix: Tensor, vector: Tensor) -> tuple[Tensor, Tensor]:
 def solve(matrix: Tensor, vector: Tensor) -> Tensor:
     """Return ``S⁻¹v`` for a Hermitian, positive definite ``S``, with no check that would wait."""
     return torch.linalg.solve_ex(matrix, vector[..., None])[0].squeeze(-1).contiguous()
+
+
+def unpredicted(x: Tensor, weights: Tensor, ridge: Tensor, delay: int, loading: float) -> Tensor:
+    """Return ``x − Gᴴx̃``: what earlier frames ``x̃`` do not predict, in the weighted mean square.
+
+    Args:
+        x: ``(batch, freq, channel, time)``
+        weights: ``(batch, freq, time)``
+        ridge: ``(batch, freq, tap, channel)``, positive, from the oldest tap to the newest. It is
+            added to the diagonal of the weighted covariance of ``x̃``.
+        delay: frames from the newest tap to the frame that is predicted
+        loading: the share of itself by which that diagonal is raised
+    """
+    taps, frames = ridge.shape[2], x.shape[-1]
+    padded = torch.nn.functional.pad(x, (delay + taps - 1, 0))
+    past = torch.cat([padded[..., tap : tap + frames] for tap in range(taps)], 2)
+    weighted = past * weights[:, :, None]
+    covariance = weighted @ past.mH
+    raised = loading * covariance.diagonal(dim1=-2, dim2=-1) + ridge.flatten(2)
+    filters = torch.linalg.solve_ex(covariance + torch.diag_embed(raised), weighted @ x.mH)[0]
+    return x - filters.mH @ past

@@ -1,20 +1,24 @@
-"""``extract``: a waveform in, the talker out."""
+"""The pipeline for waveforms in memory: ``extract``, ``enhance`` and ``screen``."""
 
 import copy
 import os
-from typing import Any, TypeVar
+import warnings
+from dataclasses import dataclass
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchive._arguments import MAX_CHANNELS, count
+from torchive.dereverberator import Dereverberator
 from torchive.extractor import OGIVEExtractor
 from torchive.pipeline.order import extract_blocks
 from torchive.stages.guidance.description import Guidance, Signal, Spans, check_rate
 from torchive.stages.guidance.voice import Encoder
+from torchive.stages.microphones import Finding, Screened
 from torchive.stages.recording import ArrayRecording
-from torchive.waveform import WaveformExtractor, check_waveform
+from torchive.waveform import Denoise, WaveformExtractor, check_waveform, choose_postfilter
 
 Model = str | os.PathLike[str] | OGIVEExtractor
 _Audio = TypeVar("_Audio", Tensor, np.ndarray)
@@ -61,12 +65,17 @@ def extract(
     array: Any = None,
     pilot: Signal | None = None,
     encoder: Encoder | None = None,
+    sync: bool = False,
+    dereverb: bool | Dereverberator = False,
+    denoise: Denoise = False,
+    max_attenuation: float | None = None,
 ) -> _Audio:
     """Return one talker of a recording, as the reference microphone hears them.
 
     The result has the input's length, rate, alignment and kind: tensor or array. The arguments
-    from ``activity`` on say which talker, for every item of a batch; :class:`Guidance` describes
-    them. Without them it is the most prominent one, and gradients reach the waveform.
+    from ``activity`` to ``encoder`` say which talker, for every item of a batch;
+    :class:`Guidance` describes them. Without them it is the most prominent one, and gradients
+    reach the waveform. Faulty microphones are mended first, with a warning: see :func:`screen`.
 
     Args:
         waveform: ``(channel, time)`` or ``(batch, channel, time)``
@@ -74,6 +83,10 @@ def extract(
         blind: use no network
         model: a saved model's path, or an extractor; by default the shipped model
         reference_channel: by default the model's own, which is normally 0
+        sync: find the channels that are on other clocks, and line them up with the reference
+        dereverb: remove the late reverberation first
+        denoise: end with the shipped post-filter, or with a ``PostFilter`` or its path
+        max_attenuation: in dB, the most by which the post-filter turns anything down
     """
     rate = check_rate(sample_rate)
     guidance = Guidance(
@@ -87,9 +100,7 @@ def extract(
     )
     given = _as_tensor(waveform)
     batch = given if given.ndim == 3 else torch.atleast_2d(given)[None]
-    check_waveform(batch)
-    if not batch.isfinite().all():
-        raise ValueError("the waveform has samples that are NaN or infinite")
+    _check_samples(batch)
     if batch.dtype != torch.float64:
         batch = batch.float()
     extractor = load_extractor(
@@ -97,15 +108,94 @@ def extract(
     )
 
     guided = any(k is not None for k in (activity, other_activity, enrollment, direction, pilot))
-    if batch.requires_grad and torch.is_grad_enabled() and not guided:
-        talker = WaveformExtractor(extractor, rate).to(batch.device)(batch)
+    options: dict[str, Any] = {
+        "dereverb": dereverb,
+        "denoise": denoise,
+        "max_attenuation": max_attenuation,
+    }
+    if batch.requires_grad and torch.is_grad_enabled() and not (guided or sync):
+        screenings = [screen(item, rate, extractor.reference_channel) for item in batch]
+        for finding in (finding for found in screenings for finding in found.findings):
+            warnings.warn(finding.message, stacklevel=2)
+        mended = torch.stack([found.waveform for found in screenings])
+        talker = WaveformExtractor(extractor, rate, **options).to(batch.device)(mended)
     else:
+        if denoise:  # loaded once for all items
+            options["denoise"] = choose_postfilter(denoise, max_attenuation)
         talker = batch.new_empty(len(batch), batch.shape[-1])
         for row, item in zip(talker, batch.detach().cpu().numpy(), strict=True):
-            blocks = extract_blocks(ArrayRecording(item, rate), extractor, guidance)
+            blocks = extract_blocks(
+                ArrayRecording(item, rate), extractor, guidance, sync=sync, **options
+            )
             row.copy_(torch.from_numpy(np.concatenate([block.samples for block in blocks])))
     talker = (talker if given.ndim == 3 else talker[0]).to(given.dtype)
     return talker if isinstance(waveform, Tensor) else talker.numpy()
+
+
+def enhance(
+    waveform: _Audio,
+    sample_rate: int,
+    *,
+    dereverb: bool | Dereverberator = True,
+    denoise: Denoise = True,
+    **options: Any,
+) -> _Audio:
+    """Return one talker as clean as they can be made: :func:`extract`, dereverberated and denoised.
+
+    It takes every argument of :func:`extract`, and a single microphone too.
+    """
+    return extract(waveform, sample_rate, dereverb=dereverb, denoise=denoise, **options)
+
+
+@dataclass(frozen=True)
+class Screening(Generic[_Audio]):
+    """What :func:`screen` made of a recording.
+
+    Attributes:
+        waveform: ``(channel, time)``, mended. A channel is zero while it cannot be used.
+        reference_channel: the one that was asked for, or the first healthy one
+        findings: the faults. A healthy recording has none.
+    """
+
+    waveform: _Audio
+    reference_channel: int
+    findings: tuple[Finding, ...]
+
+
+def screen(waveform: _Audio, sample_rate: int, reference_channel: int = 0) -> Screening[_Audio]:
+    """Find and mend faulty microphones, as :func:`extract` does first. It warns of nothing.
+
+    Gradients pass to the channels that are used, as if the repairs were constants.
+
+    Args:
+        waveform: ``(channel, time)``, a tensor on any device or an array
+        sample_rate: in hertz
+        reference_channel: the microphone whose level and timing count
+    """
+    given = _as_tensor(waveform)
+    if given.ndim != 2:
+        raise ValueError(f"expected one recording, (channel, time), not {tuple(given.shape)}")
+    _check_samples(given[None])
+    channels = range(len(given))
+    if count("reference_channel", reference_channel, -len(given)) >= len(given):
+        raise ValueError(
+            f"reference_channel is {reference_channel}, but the channels are 0 to {channels[-1]}"
+        )
+    samples = given.detach().to("cpu", torch.promote_types(given.dtype, torch.float32)).numpy()
+    reference = channels[reference_channel]
+    found = Screened(ArrayRecording(samples, check_rate(sample_rate)), reference, channels)
+    mended = torch.from_numpy(np.concatenate(list(found.blocks(samples.shape[1])), 1)).to(given)
+    if given.requires_grad:
+        slopes = given.new_tensor(found.gains) * mended.any(1)
+        mended = mended + (given - given.detach()) * slopes[:, None]
+    result = mended if isinstance(waveform, Tensor) else mended.numpy()
+    return Screening(result, found.used_reference(), tuple(found.findings()))
+
+
+def _check_samples(batch: Tensor) -> None:
+    check_waveform(batch)
+    if not batch.isfinite().all():
+        raise ValueError("the waveform has samples that are NaN or infinite")
 
 
 def _as_tensor(waveform: Any) -> Tensor:

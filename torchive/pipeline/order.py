@@ -1,7 +1,8 @@
 """The order of the stages: the whole product on one page."""
 
+import copy
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from itertools import chain
@@ -10,12 +11,17 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
+from torchive.dereverberator import Dereverberator
 from torchive.extractor import OGIVEExtractor
 from torchive.io import open_audio
+from torchive.stages.clocks.devices import synchronized
+from torchive.stages.denoising import Denoiser, denoised
 from torchive.stages.guidance import Guidance
-from torchive.stages.recording import Recording
+from torchive.stages.microphones import Screened
+from torchive.stages.recording import Recording, channel_names
+from torchive.stages.room import dereverberated
 from torchive.stages.talkers.following import follow
-from torchive.waveform import WaveformExtractor
+from torchive.waveform import Denoise, WaveformExtractor, choose_dereverberator, choose_postfilter
 
 
 class Block(NamedTuple):
@@ -31,20 +37,98 @@ class Block(NamedTuple):
 
 
 def extract_blocks(
-    reader: Recording, extractor: OGIVEExtractor, guidance: Guidance | None = None
+    reader: Recording | Sequence[Recording],
+    extractor: OGIVEExtractor,
+    guidance: Guidance | None = None,
+    *,
+    sync: bool = False,
+    dereverb: bool | Dereverberator = False,
+    denoise: Denoise = False,
+    max_attenuation: float | None = None,
 ) -> Iterator[Block]:
     """Yield the talker of a recording in order, in pieces that add up to its length.
 
+    The keyword arguments are those of :func:`extract`.
+
     Args:
-        reader: from ``torchive.io.open_audio``. It may be read more than once.
+        reader: from ``torchive.io.open_audio``. It may be read more than once. With ``sync`` it
+            may be several, one for each device, whose channels are counted through.
         extractor: the work is done on its device
         guidance: which talker; by default the most prominent one when the speech begins
     """
-    device = next(chain(extractor.parameters(), extractor.buffers()), torch.empty(0)).device
-    module = WaveformExtractor(extractor, reader.sample_rate).to(device)
+    stages = Stages(reader, extractor, sync, dereverb, denoise, max_attenuation)
     with _opened(guidance or Guidance()) as guidance:
-        for piece in follow(reader, module, guidance):
+        talker = follow(stages.recording, stages.module, guidance)
+        if (denoiser := stages.denoiser()) is not None:
+            talker = denoised(talker, denoiser)
+        for piece in talker:
             yield Block(piece.samples, piece.pilot)
+    stages.report()
+
+
+class Stages:
+    """What comes before and after the choice of talkers.
+
+    Attributes:
+        recording: on one clock, mended, and dereverberated if that was asked for
+        module: the extractor at its rate
+    """
+
+    def __init__(
+        self,
+        reader: Recording | Sequence[Recording],
+        extractor: OGIVEExtractor,
+        sync: bool,
+        dereverb: bool | Dereverberator,
+        denoise: Denoise,
+        max_attenuation: float | None,
+    ) -> None:
+        device = next(chain(extractor.parameters(), extractor.buffers()), torch.empty(0)).device
+        self.postfilter = choose_postfilter(denoise, max_attenuation)
+        if self.postfilter is not None:
+            self.postfilter = copy.deepcopy(self.postfilter).to(device).eval()
+        self.dereverberator, self.max_attenuation = choose_dereverberator(dereverb), max_attenuation
+        files = list(reader) if isinstance(reader, Sequence) else [reader]
+        names = channel_names(files)
+        reference = _check(files, len(names), extractor.reference_channel, sync, bool(denoise))
+
+        recording = synchronized(files, reference) if sync else files[0]
+        recording = self.screened = Screened(recording, reference, names)
+        if self.dereverberator is not None:
+            recording = dereverberated(recording, self.dereverberator, device)
+        self.recording: Recording = recording
+        self.module = WaveformExtractor(extractor, recording.sample_rate).to(device)
+
+    def denoiser(self) -> Denoiser | None:
+        """Return a denoiser for one talker, if that was asked for."""
+        if self.postfilter is None:
+            return None
+        dry = self.dereverberator is not None
+        return Denoiser(self.postfilter, self.recording.sample_rate, dry, self.max_attenuation)
+
+    def report(self) -> None:
+        """Warn of what screening found."""
+        self.screened.report(self.module.stft.window, self.postfilter is not None)
+
+
+def _check(files: list[Recording], channels: int, reference: int, sync: bool, denoise: bool) -> int:
+    """Refuse what cannot be worked on, and return the reference channel, counted from 0."""
+    if len(files) > 1 and not sync:
+        raise ValueError("several readers need sync=True. Files on one clock open as one reader.")
+    if not channels:
+        raise ValueError("the recording has no samples")
+    if channels < 2 and not denoise:
+        raise ValueError(
+            "the recording has one channel, and extraction needs at least two microphones: "
+            "it tells talkers apart by where their sound comes from. If each microphone has "
+            "its own file, give them together (--merge). `enhance` denoises a single one."
+        )
+    if not -channels <= reference < channels:
+        raise ValueError(
+            f"the reference channel is {reference}, but the recording's channels are 0 to "
+            f"{channels - 1}"
+        )
+    return reference % channels
 
 
 @contextmanager

@@ -3,7 +3,7 @@
 from torchive._extras import require
 
 try:
-    from torchive.training.losses import SNRLoss
+    from torchive.training.losses import SNRLoss, SpectralLoss
     from torchive.training.manifest import ManifestDataModule
     from torchive.training.mixing import MixingDataModule
     from torchive.training.module import ExtractionTask
@@ -21,4 +21,5 @@ __all__ = [
     "RoomSettings",
     "SNRLoss",
     "SceneSettings",
+    "SpectralLoss",
 ]

@@ -67,6 +67,8 @@ class SaveRun(Callback):
             partial.replace(path)
             task = cast(ExtractionTask, trainer.lightning_module)
             task.extractor.save_pretrained(path.with_name(MODEL_NAME))
+            if task.postfilter is not None:
+                task.postfilter.save_pretrained(path.with_name("postfilter.safetensors"))
         self._saved_at = time.monotonic()
 
 

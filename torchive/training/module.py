@@ -15,6 +15,7 @@ from lightning.pytorch.loggers import TensorBoardLogger
 from torch import Tensor, distributed, nn
 
 from torchive.extractor import OGIVEExtractor
+from torchive.postfilter import PostFilter
 from torchive.training.examples import log_example
 from torchive.training.guidance import batch_pilot
 from torchive.training.losses import SNRLoss, snr
@@ -27,17 +28,18 @@ _MOST_SKIPS_IN_A_ROW = 100
 
 
 class ExtractionTask(LightningModule):
-    """Trains an extractor's pilot network and step sizes.
+    """Trains an extractor's pilot network and step sizes, a post-filter, or both end to end.
 
     A batch is a dict of ``mixture`` ``(batch, channel, time)``, ``target`` ``(batch, time)`` and
     ``sample_rate``. It may add ``lengths`` in samples; the guidance ``activity`` (ones for none)
     and ``signal`` (zeros for none), both ``(batch, time)``; and the lists of names ``kind`` and
-    ``guidance``, by which the validation gain is broken down.
+    ``guidance``, by which the validation gain is broken down. With ``early``, a target without
+    late reverberation, a post-filter learns to dereverberate the items marked ``dereverberated``.
 
     Args:
         extractor: the extractor to train
-        pretrained: ``shipped``, or the path of a saved model, to fine-tune. If ``extractor`` is
-            given too, it starts from that model's weights.
+        pretrained: ``shipped``, or a saved model's path or name, to fine-tune. If ``extractor``
+            is given too, it starts from that model's weights.
         loss: called as ``loss(output, target)`` on waveforms. By default :class:`SNRLoss`.
         optimizer: builds the optimizer from parameter groups; in a config, a ``class_path``. By
             default AdamW. Its rate and weight decay are set by the arguments below.
@@ -46,6 +48,11 @@ class ExtractionTask(LightningModule):
         warmup_steps: the steps over which the rate rises
         weight_decay: for matrices and kernels only
         examples: the most validation clips to log as audio and pictures, one for each kind
+        postfilter: a post-filter to train after the extractor
+        pretrained_postfilter: ``shipped``, or the path of a saved post-filter, to fine-tune
+        freeze_extractor: train the post-filter alone
+        bypass: the share of training clips whose extraction is undone, in part or in whole, so
+            that the post-filter learns to serve a poor array and a lone microphone
     """
 
     def __init__(
@@ -59,11 +66,23 @@ class ExtractionTask(LightningModule):
         warmup_steps: int = 50,
         weight_decay: float = 0.01,
         examples: int = 3,
+        postfilter: PostFilter | None = None,
+        pretrained_postfilter: str | Path | None = None,
+        freeze_extractor: bool = False,
+        bypass: float = 0.0,
     ) -> None:
         super().__init__()
         if not 0 < learning_rate < float("inf"):
             raise ValueError(f"learning_rate must be positive, not {learning_rate}")
         self.extractor = _starting_point(extractor, pretrained)
+        self.postfilter = _postfilter(postfilter, pretrained_postfilter)
+        if self.postfilter is None and (freeze_extractor or bypass):
+            raise ValueError("freeze_extractor and bypass are for training a postfilter: give one")
+        if not 0 <= bypass <= 1:
+            raise ValueError(f"bypass is a share from 0 to 1, not {bypass}")
+        if freeze_extractor:
+            self.extractor.requires_grad_(False)
+        self._bypass = bypass
         self.loss = SNRLoss() if loss is None else loss
         self.skipped_batches = 0
         self._learning_rate, self._warmup_steps = learning_rate, warmup_steps
@@ -79,12 +98,35 @@ class ExtractionTask(LightningModule):
         """Return the ``(batch, time)`` waveforms extracted from ``batch``."""
         model = WaveformExtractor(self.extractor, _sample_rate(batch)).to(self.device)
         pilot = batch_pilot(model, batch.get("activity"), batch.get("signal"))
-        return model(batch["mixture"], pilot, batch.get("lengths"))
+        output = model(batch["mixture"], pilot, batch.get("lengths"))
+        if self.postfilter is None:
+            return output
+        microphone = batch["mixture"][:, self.extractor.reference_channel]
+        if self.training and self._bypass:
+            output = torch.lerp(output, microphone, self._undone(batch)[:, None].to(output))
+        return self.postfilter(
+            output,
+            microphone - output,
+            _sample_rate(batch),
+            lengths=batch.get("lengths"),
+            dereverb=batch.get("dereverberated", False),
+        )
+
+    def _undone(self, batch: Batch) -> Tensor:
+        """Return how much of each item's extraction to undo. A rival would be as good a target."""
+        count = len(batch["mixture"])
+        alone = torch.tensor(["talker" not in kind for kind in batch.get("kind", [""] * count)])
+        share = torch.where(alone, (2 * torch.rand(count)).clamp_max(1), 0.3 * torch.rand(count))
+        return share * (torch.rand(count) < self._bypass)
+
+    def _target(self, batch: Batch) -> Tensor:
+        dry = self.postfilter is not None and "early" in batch
+        return _inside(batch, batch["early" if dry else "target"])
 
     def training_step(self, batch: Batch, batch_idx: int) -> Tensor:
         self._buffers_before = self._buffers_before or [b.clone() for b in self.buffers()]
         if _is_finite(batch):
-            output, target = self(batch), _target(batch)
+            output, target = self(batch), self._target(batch)
             loss = self.loss(output, target).mean()
             if loss.isfinite():
                 self._log_training(loss, self._gain(batch, output.detach()).mean())
@@ -135,7 +177,7 @@ class ExtractionTask(LightningModule):
     def _gain(self, batch: Batch, output: Tensor) -> Tensor:
         microphone = _inside(batch, batch["mixture"][:, self.extractor.reference_channel])
         after, before = snr(
-            torch.stack([output, microphone]), _target(batch), cap=80, scale_invariant=True
+            torch.stack([output, microphone]), self._target(batch), cap=80, scale_invariant=True
         )
         return after - before
 
@@ -147,7 +189,7 @@ class ExtractionTask(LightningModule):
             self._scores += [(["val_gain"], float("nan"))] * len(batch["mixture"])
             return
         output = self(batch)
-        self._scores.append((["val_loss"], float(self.loss(output, _target(batch)).mean())))
+        self._scores.append((["val_loss"], float(self.loss(output, self._target(batch)).mean())))
         for item, gain in enumerate(self._gain(batch, output).tolist()):
             kind = batch["kind"][item] if "kind" in batch else "all"
             guidance = batch["guidance"][item] if "guidance" in batch else "none"
@@ -238,6 +280,15 @@ def _starting_point(
     return extractor
 
 
+def _postfilter(given: PostFilter | None, pretrained: str | Path | None) -> PostFilter | None:
+    if pretrained is None:
+        return given
+    saved = PostFilter.from_pretrained(None if pretrained == "shipped" else pretrained).train()
+    if given is not None and given.arguments != saved.arguments:
+        raise ValueError(f"{pretrained} has {saved.arguments}: leave the postfilter out to use it")
+    return saved
+
+
 def _sample_rate(batch: Batch) -> int:
     rates = torch.as_tensor(batch["sample_rate"]).unique().tolist()
     if len(rates) != 1:
@@ -259,7 +310,3 @@ def _inside(batch: Batch, waveform: Tensor) -> Tensor:
         return waveform
     time = torch.arange(waveform.shape[-1], device=waveform.device)
     return waveform * (time < batch["lengths"][:, None])
-
-
-def _target(batch: Batch) -> Tensor:
-    return _inside(batch, batch["target"])

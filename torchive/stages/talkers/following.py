@@ -47,39 +47,20 @@ def follow(
     kinds = kinds_of(guidance, recording, segments.channels)
     segment, talker = _scout(segments, kinds)
     if segment.start == 0 and segments.ends(segment):
-        segments.note(segment, talker)
         yield _piece(segment, talker, _samples(segment, talker))
     else:
         tracker = Tracker(segment, talker, kinds, guidance.encoder, round(_OVERLAP * segment.rate))
         del segment, talker
         yield from _tracked(segments, tracker)
-    segments.finish()
 
 
 class _Segments:
-    """Cuts a source into segments, and keeps what there is to say about its channels."""
+    """Cuts a recording into segments."""
 
     def __init__(self, source: Recording, module: WaveformExtractor) -> None:
         self.buffer, self.module, self.rate = Buffer(source), module, source.sample_rate
         self.length: int | None = getattr(source, "frames", None)
-        self.channels, samples = self.buffer.read(0, 1).shape
-        if not samples:
-            raise ValueError("the recording has no samples")
-        if self.channels < 2:
-            raise ValueError(
-                "the recording has one channel, and extraction needs at least two microphones: "
-                "it tells talkers apart by where their sound comes from. If each microphone has "
-                "its own file, give them together (--merge)."
-            )
-        reference = module.extractor.reference_channel
-        if not -self.channels <= reference < self.channels:
-            raise ValueError(
-                f"the reference channel is {reference}, but the recording's channels are 0 to "
-                f"{self.channels - 1}"
-            )
-        self.reference = reference % self.channels
-        self.sounds = self.differs = False
-        self.substitute: int | None = None
+        self.channels = len(self.buffer.read(0, 1))
 
     def segment(self, start: int) -> Segment:
         samples = self.buffer.read(start, start + _LONGEST * self.rate + 1)
@@ -94,41 +75,6 @@ class _Segments:
 
     def ends(self, segment: Segment) -> bool:
         return segment.start + segment.length == self.length
-
-    def note(self, segment: Segment, talker: Talker) -> None:
-        if not segment.peak:
-            return
-        self.sounds = True
-        if talker.reference != self.reference and self.substitute is None:
-            self.substitute = talker.reference
-        if not self.differs:
-            # Copies at another gain or polarity are no more use than exact ones.
-            waveform = segment.waveform.cpu().double()
-            values = torch.linalg.eigvalsh(waveform @ waveform.T)
-            self.differs = bool(values[-2] > 1e-7 * values[-1])
-
-    def finish(self) -> None:
-        if not self.sounds:
-            warnings.warn("the recording is silent, and so is the output", stacklevel=2)
-        elif self.measure() < self.module.stft.n_fft:
-            warnings.warn(
-                f"the recording is only {self.measure() / self.rate:.2g} s long, so little can "
-                "be separated: extraction needs a few seconds",
-                stacklevel=2,
-            )
-        elif not self.differs:
-            warnings.warn(
-                "the channels are identical, or all but one are dead, so nothing can be "
-                "separated: the output still holds every talker. Use a recording in which each "
-                "microphone has its own channel.",
-                stacklevel=2,
-            )
-        if self.substitute is not None:
-            warnings.warn(
-                f"the reference channel, {self.reference}, is dead, so the output is the talker "
-                f"as channel {self.substitute} hears them",
-                stacklevel=2,
-            )
 
     def measure(self) -> int:
         """Return the length, reading to the end if nothing else tells it."""
@@ -179,7 +125,6 @@ def _tracked(segments: _Segments, tracker: Tracker) -> Iterator[Extracted]:
     while True:
         segment = segments.segment(start)
         talker, length = tracker.follow(segment)
-        segments.note(segment, talker)
         samples = _samples(segment, talker)[:length]
         if tail is not None:
             samples[:overlap] = samples[:overlap] * rise + tail * (1 - rise)

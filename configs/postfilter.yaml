@@ -1,0 +1,61 @@
+# A stage of the shipped post-filter's training, on one CPU core, behind the frozen shipped pilot.
+# It takes the data as configs/shipped.yaml does. To go on from the shipped post-filter, add
+# --model.pretrained_postfilter shipped. Without a CPU that has bfloat16, set the precision to 32.
+version: 1
+trainer:
+  default_root_dir: runs/postfilter
+  accelerator: cpu
+  precision: bf16-mixed
+  max_time: "00:01:30:00"  # days:hours:minutes:seconds
+  val_check_interval: 1500
+  gradient_clip_val: 5.0
+model:
+  pretrained: shipped
+  freeze_extractor: true
+  bypass: 0.3
+  postfilter:
+    class_path: torchive.PostFilter
+  loss:
+    class_path: torchive.training.SpectralLoss
+  optimizer:
+    class_path: pytorch_optimizer.SOAP
+    init_args:
+      betas: [0.9, 0.98]
+      precondition_frequency: 30
+  learning_rate: 0.003
+  warmup_steps: 50
+data:
+  class_path: torchive.training.MixingDataModule
+  init_args:
+    speech: [data/speech/train, data/speech/more]
+    noise: [data/noise/train, data/noise/more]
+    responses: data/rooms-train
+    measured_share: 0.4
+    gate_speech: true
+    seconds: 4.0
+    batch_size: 8
+    durations: {2.0: 1.0, 4.0: 3.0, 8.0: 2.0}
+    sample_rates: {8000: 1, 16000: 12}
+    microphones: {2: 6, 3: 2, 4: 4, 6: 0.5, 8: 1}
+    rooms:
+      count: 400
+      t60: [0.15, 0.9]
+      separation: 15.0
+      stops: 48
+    scenes:
+      kinds: {noise: 0.45, talker: 0.3, clean: 0.08, babble: 0.15, nobody: 0.02}
+      guidance: {none: 0.75, activity: 0.1, signal: 0.15}
+      motion: {still: 0.7, sway: 0.2, walk: 0.1}
+      snr: [-5.0, 15.0]
+      clean_snr: [15.0, 45.0]
+      sensor_snr: [30.0, 60.0]
+      unguided_sir: [3.0, 10.0]
+      partial_overlap: 0.25
+      neighbour: 0.2
+      self_noise: 0.35
+      microphone_colour: 3.0
+      scattered: 0.08
+      faults: 0.05
+      dereverberated: 0.55
+    validation_batches: 12
+    cache_gigabytes: 9.0

@@ -1,0 +1,110 @@
+"""Weighted prediction error (WPE) dereverberation, after Nakatani, Yoshioka and colleagues."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor, nn
+
+from torchive import functional as fn
+from torchive._arguments import count
+from torchive.extractor import checks
+from torchive.frames import ShortFrames
+from torchive.kernels import native, ops, plain
+
+_UNKNOWNS = 48  # in each filter, by default: more fit the speech rather than the room
+_MOST_TAPS = 20  # by default: a third of a second
+_FLOOR = 3e-3  # of a bin's mean power: quieter frames count no more than this one
+_RIDGE = 2.0  # the precision of a tap's prior: few frames then give a small filter
+_CHANCE = 2.0  # the share of dry speech's power that seems predictable, times its frames
+_BINS_AT_ONCE = 32  # of the plain path, whose stacked frames are many times its input
+
+
+class Dereverberator(nn.Module):
+    """Remove from every channel what its earlier frames predict: the late reverberation.
+
+    The defaults suit a window of 64 ms and a hop of 16 ms, and keep about the first 50 ms.
+
+    Args:
+        taps: frames in each filter. By default 20, 12 and 6 for up to 2, 4 and 8 channels.
+        delay: frames from the newest tap to the frame that is predicted
+        iterations: rounds of estimating the speech's power and the filter
+        cautious: keep the filter small unless the data call for it, so that dry rooms and short
+            clips are not harmed. Without it this is the textbook's WPE.
+
+    Example:
+        >>> x = torch.randn(1, 513, 4, 300, dtype=torch.complex64)
+        >>> Dereverberator()(x).shape
+        torch.Size([1, 513, 4, 300])
+    """
+
+    def __init__(
+        self, taps: int | None = None, delay: int = 4, iterations: int = 3, *, cautious: bool = True
+    ) -> None:
+        super().__init__()
+        self.taps = None if taps is None else count("taps", taps, 1)
+        self.delay, self.iterations = count("delay", delay, 1), count("iterations", iterations, 1)
+        self.cautious = cautious
+
+    def forward(self, x: Tensor, lengths: Tensor | Sequence[int] | None = None) -> Tensor:
+        """Return a complex STFT ``(batch, freq, channel, time)`` without its late reverberation.
+
+        ``lengths`` has each item's frames. Later frames are ignored, and zero in the result.
+        """
+        checks.spectrogram(x)
+        batch, bins, channels, frames = x.shape
+        counts = checks.lengths(lengths, x)
+        counts = torch.full((batch,), frames, device=x.device) if counts is None else counts
+        valid = plain.frame_mask(counts, frames)[:, None]
+        x, peaks = ops.pack(x, counts)
+        x = x[..., :frames].contiguous()
+        taps = self.taps or max(min(_UNKNOWNS // channels, _MOST_TAPS), 2)
+        counts = counts.clamp_min(1).to(peaks.dtype)[:, None, None]
+
+        power = _power(x)
+        levels = power.sum(3) / counts  # (batch, freq, channel)
+        level = levels.mean(2, keepdim=True) + 1e-12
+        ridge = (_RIDGE if self.cautious else 1e-12) * (levels / level + 1e-3)
+        ridge = ridge[:, :, None].expand(batch, bins, taps, channels)
+        floor = (_FLOOR if self.cautious else 1e-10) * level
+        y = x
+        for done in range(self.iterations):
+            variance = (_power(y) if done else power).mean(2) + floor
+            y = self._unpredicted(x, valid / variance, ridge)
+
+        late = torch.where(valid[:, :, None], x - y, 0)
+        if self.cautious:
+            weight = (peaks / peaks.amax(1, keepdim=True)).square()[..., None]
+            removed = (_power(late).sum(3) * weight).sum((1, 2), keepdim=True)
+            chance = _CHANCE * (levels * weight).sum((1, 2), keepdim=True) + 1e-12
+            late = fn.rescaled(late, 1 - chance / torch.maximum(removed, chance))
+        return fn.rescaled(x - late, peaks[..., None])
+
+    def _unpredicted(self, x: Tensor, weights: Tensor, ridge: Tensor) -> Tensor:
+        loading = fn.loading(x.dtype, ridge.shape[2] * ridge.shape[3])
+        if native.serves(x, weights, backward=False):
+            return native.unpredicted(x, weights, ridge, self.delay, loading)
+        parts = (slice(k, k + _BINS_AT_ONCE) for k in range(0, x.shape[1], _BINS_AT_ONCE))
+        return torch.cat(
+            [
+                plain.unpredicted(x[:, p], weights[:, p], ridge[:, p], self.delay, loading)
+                for p in parts
+            ],
+            1,
+        )
+
+    def extra_repr(self) -> str:
+        return f"taps={self.taps}, delay={self.delay}, iterations={self.iterations}"
+
+
+def _power(x: Tensor) -> Tensor:
+    return ops.power(x.flatten(1, 2)).view(x.shape)
+
+
+def dereverberate(
+    module: Dereverberator, waveform: Tensor, sample_rate: int, lengths: Tensor | None = None
+) -> Tensor:
+    """Run a dereverberator on ``(batch, channel, time)``, whose ``lengths`` count samples."""
+    frames = ShortFrames(sample_rate, 4)
+    x = frames.analyze(waveform).permute(0, 3, 1, 2)
+    y = module(x, None if lengths is None else frames.count(lengths))
+    return frames.synthesize(y.permute(0, 2, 3, 1), waveform.shape[-1])

@@ -1,0 +1,1 @@
+"""The stage that puts separate devices on one clock."""

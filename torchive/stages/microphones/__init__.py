@@ -1,0 +1,74 @@
+"""The stage that finds and mends faulty microphones."""
+
+import warnings
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from torchive.stages.microphones.findings import Finding
+from torchive.stages.microphones.screening import Screen
+from torchive.stages.recording import Processed, Recording, blockwise
+
+
+class Screened(Processed):
+    """A recording with its faults mended. What was found is known once it has been read through.
+
+    Args:
+        recording: with so many ``channels``
+        reference: the channel whose level and timing count
+        names: each channel's number for the user
+    """
+
+    def __init__(self, recording: Recording, reference: int, names: Sequence[int]) -> None:
+        super().__init__(self._pieces, recording.sample_rate, getattr(recording, "frames", None))
+        self.recording, self.reference, self.names = recording, reference, names
+        self.gains: list[float] = [1.0] * len(names)
+        self.screen: Screen | None = None
+
+    def _pieces(self) -> Iterator[np.ndarray]:
+        screen = Screen(self.sample_rate, len(self.names), self.reference)
+        screen.gains = self.gains  # later stages hold this list
+        yield from blockwise(self.recording, screen)
+        self.screen = screen
+
+    def _read_through(self) -> Screen:
+        if self.screen is None:
+            for _ in self._pieces():
+                pass
+        assert self.screen is not None
+        return self.screen
+
+    def findings(self) -> list[Finding]:
+        """Return the faults."""
+        screen = self._read_through()
+        replaced = None if screen.substitute is None else (self.reference, screen.substitute)
+        return screen.log.findings(screen.length / self.sample_rate, self.names, replaced)
+
+    def used_reference(self) -> int:
+        """Return the reference channel, or the one that took its place."""
+        substitute = self._read_through().substitute
+        return self.reference if substitute is None else substitute
+
+    def report(self, window: float, denoised: bool) -> None:
+        """Warn of each fault, and of a recording in which a window this long separates nothing."""
+        lines = [finding.message for finding in self.findings()]
+        screen = self._read_through()
+        seconds = screen.length / self.sample_rate
+        if not screen.heard:
+            lines.append("the recording is silent, and so is the output")
+        elif seconds < window:
+            lines.append(
+                f"the recording is only {seconds:.2g} s long, so little can be separated: "
+                "extraction needs a few seconds"
+            )
+        elif not screen.varied:
+            cause = "the channels are identical, or only one is usable"
+            cause = "the recording has one channel" if len(self.names) == 1 else cause
+            lines.append(
+                f"{cause}, so it was only denoised: the output still holds every talker"
+                if denoised
+                else f"{cause}, so nothing can be separated: the output still holds every talker. "
+                "Use a recording in which each microphone has its own channel, or `enhance`."
+            )
+        for line in lines:
+            warnings.warn(line, stacklevel=2)
