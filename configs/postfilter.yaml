@@ -7,7 +7,7 @@ trainer:
   accelerator: cpu
   precision: bf16-mixed
   max_time: "00:01:30:00"  # days:hours:minutes:seconds
-  val_check_interval: 1500
+  val_check_interval: 3000
   gradient_clip_val: 5.0
 model:
   pretrained: shipped

@@ -6,10 +6,10 @@ trainer:
   default_root_dir: runs/shipped
   accelerator: cpu
   max_time: "00:01:00:00"  # days:hours:minutes:seconds
-  val_check_interval: 1500
+  val_check_interval: 3000
   gradient_clip_val: 5.0
 model:
-  pretrained: pilot-1
+  pretrained: shipped
   extractor:
     class_path: torchive.OGIVEExtractor
     init_args:
@@ -35,7 +35,7 @@ model:
     init_args:
       betas: [0.9, 0.98]
       precondition_frequency: 30
-  learning_rate: 0.0015
+  learning_rate: 0.001
   warmup_steps: 50
 data:
   class_path: torchive.training.MixingDataModule
@@ -47,7 +47,7 @@ data:
     gate_speech: true
     seconds: 6.0
     batch_size: 4
-    durations: {2.0: 1.0, 6.0: 5.0, 12.0: 2.0}
+    durations: {2.0: 1.0, 6.0: 3.0, 12.0: 2.0, 20.0: 2.0}
     sample_rates: {8000: 3, 16000: 1}
     microphones: {2: 4, 3: 2, 4: 5, 5: 1, 6: 1, 7: 0.5, 8: 2}
     rooms:
@@ -58,7 +58,7 @@ data:
     scenes:
       kinds: {noise: 0.33, talker: 0.52, clean: 0.06, babble: 0.09}
       guidance: {none: 0.62, activity: 0.2, signal: 0.14, both: 0.04}
-      motion: {still: 0.55, sway: 0.2, walk: 0.25}
+      motion: {still: 0.5, sway: 0.12, walk: 0.38}
       snr: [-5.0, 10.0]
       clean_snr: [15.0, 45.0]
       sensor_snr: [30.0, 60.0]

@@ -1,6 +1,8 @@
 """A Wiener filter that needs no network: it learns the background from the talker's pauses."""
 
+import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchive import functional as fn
 from torchive.extractor.scores import Sparse
@@ -8,6 +10,9 @@ from torchive.kernels import ops
 from torchive.mixture import FLOOR, Mixture
 
 _LEAST_GAIN = 0.05
+_BAND = 32  # bins
+_ECHOES = (0.25, 1.0, 0.5, 0.25, 0.125, 0.0625)  # of a frame's power, from the frame before it on
+_CLEAN = 10**-2.2  # the share of other sound at which separating does as much harm as good
 
 
 def _background(
@@ -23,6 +28,30 @@ def _background(
     return mixture.weighted(mixture.relative(pause * heard))
 
 
+def _cleanness(mixture: Mixture, own: Tensor) -> Tensor:
+    """Return ``(batch, 1, 1)``: one if a filter removes only the talker's reverberation, else zero.
+
+    Reverberation keeps within a few times its usual share of the output's recent power, and dies
+    away in a pause. What the rest has beyond that, and in its quietest frame, is other sound.
+    """
+
+    def bands(separating: Tensor) -> Tensor:
+        points = mixture.power(fn.scaled(separating, mixture.levels))
+        return pad(points, (0, 0, 0, -mixture.bins % _BAND)).unflatten(1, (-1, _BAND)).sum(2)
+
+    output, rest = bands(own), bands(mixture.unit_vector() - own)
+    recent = sum(
+        share * pad(output, (lag, -lag))
+        for lag, share in enumerate(_ECHOES, -1)
+        if lag < mixture.frames
+    )
+    beyond = (rest - 5 * mixture.relative(recent) * mixture.average(rest)).relu().sum(1)
+    total = mixture.average((output + rest).sum(1)) + FLOOR
+    quietest = torch.where(mixture.valid, rest.sum(1), total).amin(1, keepdim=True)
+    other = (mixture.average(beyond) + quietest) / total
+    return (1 + (other / _CLEAN) ** 3).reciprocal()[..., None]
+
+
 def wiener(mixture: Mixture, power: Tensor | None, separating: Tensor, mixing: Tensor) -> Tensor:
     """Return the extracted filter, with less noise and more of the talker's reverberation.
 
@@ -30,7 +59,8 @@ def wiener(mixture: Mixture, power: Tensor | None, separating: Tensor, mixing: T
     ``C``: zero for the talker, and one for the background. The output is turned down in bins whose
     ``λ`` is above the mean, so a talker without pauses keeps their level. What it leaves of the
     reference microphone is added back with the gain ``(1 − λ)/(1 + λ)²``. That is Wiener's
-    ``1 − λ``, flattened where errors in ``N`` would let the background in.
+    ``1 − λ``, flattened where errors in ``N`` would let the background in. A recording with no
+    background is left as it is.
     """
     total, pauses = mixture.covariance, _background(mixture, power, separating, mixing)
     own = mixture.projected(separating, mixing)
@@ -43,4 +73,5 @@ def wiener(mixture: Mixture, power: Tensor | None, separating: Tensor, mixing: T
     rest, both = mixture.unit_vector() - own, total + pauses
     for matrix in (total - pauses, total):
         rest = ops.solve(both, ops.multiply(matrix, rest)[0])
-    return fn.scaled(own, gain) + rest
+    result = fn.scaled(own, gain) + rest
+    return result + _cleanness(mixture, own) * (mixture.unit_vector() - result)

@@ -14,6 +14,7 @@ import torch
 from torchive.dereverberator import Dereverberator
 from torchive.extractor import OGIVEExtractor
 from torchive.io import open_audio
+from torchive.stages.brevity import held_back
 from torchive.stages.clocks.devices import synchronized
 from torchive.stages.denoising import Denoiser, denoised
 from torchive.stages.guidance import Guidance
@@ -59,6 +60,7 @@ def extract_blocks(
     stages = Stages(reader, extractor, sync, dereverb, denoise, max_attenuation)
     with _opened(guidance or Guidance()) as guidance:
         talker = follow(stages.recording, stages.module, guidance)
+        talker = (held_back(piece, stages.recording) for piece in talker)
         if (denoiser := stages.denoiser()) is not None:
             talker = denoised(talker, denoiser)
         for piece in talker:
@@ -108,7 +110,7 @@ class Stages:
 
     def report(self) -> None:
         """Warn of what screening found."""
-        self.screened.report(self.module.stft.window, self.postfilter is not None)
+        self.screened.report(self.postfilter is not None)
 
 
 def _check(files: list[Recording], channels: int, reference: int, sync: bool, denoise: bool) -> int:

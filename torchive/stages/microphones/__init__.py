@@ -49,19 +49,13 @@ class Screened(Processed):
         substitute = self._read_through().substitute
         return self.reference if substitute is None else substitute
 
-    def report(self, window: float, denoised: bool) -> None:
-        """Warn of each fault, and of a recording in which a window this long separates nothing."""
+    def report(self, denoised: bool) -> None:
+        """Warn of each fault, and of a recording in which nothing can be separated."""
         lines = [finding.message for finding in self.findings()]
         screen = self._read_through()
-        seconds = screen.length / self.sample_rate
         if not screen.heard:
             lines.append("the recording is silent, and so is the output")
-        elif seconds < window:
-            lines.append(
-                f"the recording is only {seconds:.2g} s long, so little can be separated: "
-                "extraction needs a few seconds"
-            )
-        elif not screen.varied:
+        elif not screen.varied and screen.length > len(self.names):
             cause = "the channels are identical, or only one is usable"
             cause = "the recording has one channel" if len(self.names) == 1 else cause
             lines.append(
