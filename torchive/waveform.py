@@ -182,10 +182,14 @@ def _choose_stft(
 def check_waveform(waveform: Tensor) -> None:
     shape = tuple(waveform.shape)
     if not waveform.is_floating_point():
-        raise TypeError(
-            f"expected a real floating-point waveform, not {waveform.dtype}. Convert integer "
-            "samples with .float(); a complex STFT goes to OGIVEExtractor instead."
-        )
+        hint = "Convert it to float32."
+        if waveform.is_complex():
+            hint = "A complex STFT goes to OGIVEExtractor instead."
+        elif waveform.dtype != torch.bool:
+            half = 2 ** (8 * waveform.element_size() - 1)
+            centred = "waveform" if waveform.dtype.is_signed else f"(waveform - {half}.0)"
+            hint = f"Scale integer samples to lie from -1 to 1: pass {centred} / {half}."
+        raise TypeError(f"expected a real floating-point waveform, not {waveform.dtype}. {hint}")
     if waveform.ndim != 3:
         raise ValueError(
             f"expected (batch, channel, time), but the shape is {shape}. "

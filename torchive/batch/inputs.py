@@ -1,4 +1,4 @@
-"""From files, folders and manifests to tasks."""
+"""From files, folders manifests and corpora to tasks."""
 
 import os
 import re
@@ -8,10 +8,9 @@ from pathlib import Path, PurePosixPath
 from typing import Any
 
 from torchive.batch.task import GuidanceOptions, Task, explain
-from torchive.io import AUDIO_SUFFIXES, InputError, natural_key, read_manifest
+from torchive.io import AUDIO_SUFFIXES, InputError, natural_key
+from torchive.io.corpora import is_corpus, read_corpus
 from torchive.io.record import RECORD_NAME
-
-MANIFEST_SUFFIXES = (".jsonl", ".ndjson", ".json", ".csv", ".tsv")
 
 
 def find_tasks(
@@ -20,7 +19,7 @@ def find_tasks(
     """Return a task for each recording, with an output name that has no suffix yet.
 
     Args:
-        inputs: audio files, folders and manifests.
+        inputs: audio files, folders, manifests and corpora.
         folder: the output folder, which is not searched when it lies inside an input.
         is_output: tells the outputs of earlier runs. They are passed over, so that a command
             with ``*.wav`` in it means the same the second time.
@@ -35,10 +34,10 @@ def find_tasks(
 
     tasks: list[Task] = []
     for path in inputs:
-        if os.path.isdir(path):
+        if is_corpus(path):
+            tasks += _in_corpus(path)
+        elif os.path.isdir(path):
             tasks += _in_folder(path, folder, is_output)
-        elif path.suffix.lower() in MANIFEST_SUFFIXES:
-            tasks += _in_manifest(path)
         else:
             tasks.append(_of_file(path, path.stem))
     if not tasks:
@@ -81,17 +80,24 @@ def _in_folder(root: Path, folder: Path, is_output: Callable[[Path], bool]) -> I
     return walk(root, frozenset(map(os.path.realpath, (root, folder))))
 
 
-def _in_manifest(manifest: Path) -> Iterator[Task]:
-    for entry in read_manifest(manifest):
+def _in_corpus(corpus: Path) -> Iterator[Task]:
+    utterances, index, source = read_corpus(corpus)
+    for entry in utterances:
         guidance = {f.name: _absolute(getattr(entry, f.name)) for f in fields(GuidanceOptions)}
-        references = (manifest, entry.target, entry.rival)
+        references = (source, entry.target, entry.rival)
+        # The id of a segment is not the name of its recording.
+        names = [entry.recording or (entry.id if entry.offset is None else None)]
+        names += [path.stem for path in entry.mixture[:1]]
         yield Task(
             name=entry.id,
             output=str(PurePosixPath(entry.id + "_"))[:-1],  # "a//b" and "./a/b" are "a/b".
-            recording=(entry.id, entry.mixture[0].stem),
+            recording=tuple(filter(None, names)),
             mixture=tuple(path.absolute() for path in entry.mixture),
             guidance=GuidanceOptions(**guidance),
             references=tuple(path for path in references if path),
+            error=entry.error,
+            utterance=entry,
+            index=index,
         )
 
 
@@ -102,6 +108,8 @@ def _absolute(value: Any) -> Any:
 def _merged(inputs: Sequence[Path], is_output: Callable[[Path], bool]) -> Task:
     microphones: list[Path] = []
     for path in inputs:
+        if is_corpus(path):
+            raise InputError(f"{path} is a manifest, which lists its own microphones: drop --merge")
         if os.path.isdir(path):
             files = [path / name for name in sorted(os.listdir(path), key=natural_key)]
             found = [file for file in files if _is_audio(file.name) and not is_output(file)]
@@ -111,8 +119,6 @@ def _merged(inputs: Sequence[Path], is_output: Callable[[Path], bool]) -> Task:
                     "microphones of each in a manifest."
                 )
             microphones += found
-        elif path.suffix.lower() in MANIFEST_SUFFIXES:
-            raise InputError(f"{path} is a manifest, which lists its own microphones: drop --merge")
         else:
             microphones.append(path)
 

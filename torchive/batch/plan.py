@@ -10,6 +10,8 @@ from dataclasses import replace
 from pathlib import Path, PurePosixPath, PureWindowsPath
 from typing import Any
 
+from torchive.batch.segments import in_context
+from torchive.batch.streams import STDOUT
 from torchive.batch.task import GuidanceOptions, Task, explain
 from torchive.io import AUDIO_SUFFIXES, OUTPUT_SUFFIXES, InputError, read_labels
 from torchive.io.names import leads_out
@@ -67,17 +69,19 @@ def plan(
     if all_speakers and defaults.speaker is not None:
         raise ValueError("give either --speaker or --all-speakers, not both")
     if stem and len(tasks) > 1:
+        name = stem if stem == STDOUT else stem + suffix
         raise InputError(
-            f"{len(tasks)} recordings cannot all be written to {stem}{suffix}. Give a folder as "
+            f"{len(tasks)} recordings cannot all be written to {name}. Give a folder as "
             "the output, or add --merge if the files are the microphones of one recording."
         )
 
     tasks = [_guided(task, defaults, guide) for task in tasks]
     _check_options_are_used(tasks, defaults, guide, all_speakers)
     if stem:
-        tasks = [replace(tasks[0], output=stem)]
+        tasks = [replace(tasks[0], output=stem, index=None)]
     if all_speakers:
         tasks = list(_for_each_speaker(tasks))
+    tasks = in_context(tasks, by_turns=guide in (None, "activity"))
     return [replace(task, output=task.output + suffix) for task in tasks]
 
 
@@ -90,7 +94,8 @@ def _guided(task: Task, defaults: GuidanceOptions, guide: str | None) -> Task:
     guidance = GuidanceOptions(**used)
 
     error = None
-    if guide in _COMPANIONS and not used:
+    has_turns = guide == "activity" and task.speaker
+    if guide in _COMPANIONS and not used and not has_turns:
         error = f"--guide {guide} was asked for, but no {guide} is given for it"
     elif guidance.direction is not None and guidance.array is None:
         error = _NO_ARRAY
@@ -133,6 +138,7 @@ def _for_each_speaker(tasks: Sequence[Task]) -> Iterator[Task]:
             yield replace(
                 task,
                 name=f"{task.name} ({speaker})",
+                index=None,  # It has one entry for each utterance.
                 output=f"{task.output}-{tag}",
                 guidance=GuidanceOptions(activity=activity, speaker=speaker),
             )

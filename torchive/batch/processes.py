@@ -75,6 +75,8 @@ class Worker:
 
     def __init__(self, threads: int | None) -> None:
         self._environment = dict(os.environ)
+        # Dask sets this for its workers. It makes glibc give back, and fetch again, each tensor.
+        self._environment.pop("MALLOC_TRIM_THRESHOLD_", None)
         if threads:
             for name in _THREAD_VARIABLES:
                 asked = os.environ.get(name) or os.environ.get("OMP_NUM_THREADS", "")

@@ -1,24 +1,29 @@
 """The whole job: plan, work, record, report."""
 
 import os
+import tempfile
 from collections.abc import Callable, Mapping, Sequence
-from contextlib import closing
-from dataclasses import fields
+from contextlib import ExitStack, closing
+from dataclasses import fields, replace
 from functools import partial
 from pathlib import Path
 from typing import Any, Literal
 
 import numpy as np
 
+from torchive.batch import streams
 from torchive.batch.cluster import run_on_cluster
+from torchive.batch.indexes import check_indexes, write_indexes
 from torchive.batch.inputs import find_tasks
 from torchive.batch.plan import check_outputs, plan, split_output
 from torchive.batch.processes import Finished, run_locally
 from torchive.batch.progress import Progress, announce
+from torchive.batch.segments import as_jobs
 from torchive.batch.settings import Settings
-from torchive.batch.task import FileResult, GuidanceOptions, Task
+from torchive.batch.task import FileResult, GuidanceOptions, Outcome, Task
 from torchive.batch.work import extract_task
-from torchive.io import InputError
+from torchive.io import AudioWriter, InputError
+from torchive.io.corpora import KALDI
 from torchive.io.record import Record
 from torchive.io.report import ReportItem, check_report, write_report
 
@@ -50,6 +55,8 @@ def extract_files(
     overwrite: bool = False,
     report: AnyPath | None = None,
     progress: bool = False,
+    bits: int | None = None,
+    sample_rate: int | None = None,
 ) -> list[FileResult]:
     """Extract a talker from each recording, as ``torchive extract`` does.
 
@@ -57,8 +64,9 @@ def extract_files(
     fails stops nothing: look at the ``state`` of each result.
 
     Args:
-        inputs: audio files, folders (searched and mirrored) and manifests.
-        output: a folder, or an audio file for a single recording.
+        inputs: audio files, folders (searched and mirrored), manifests, Lhotse cuts and Kaldi
+            folders. ``"-"`` is standard input.
+        output: a folder, or an audio file for a single recording. ``"-"`` is standard output.
         merge: the inputs are the microphones of one recording.
         blind: use no network.
         model: a saved model to use instead of the shipped one.
@@ -82,6 +90,8 @@ def extract_files(
         overwrite: replace files that torchive did not write. Inputs are never replaced.
         report: an HTML page to write, with players and spectrograms.
         progress: print warnings and failures as they come, and a bar on a terminal.
+        bits: of the outputs' samples: 16, 24, or 32 for floats.
+        sample_rate: of the outputs, in hertz. By default it is each recording's own.
 
     Returns:
         One result for each output, in the order of the inputs.
@@ -95,20 +105,43 @@ def extract_files(
     settings = Settings(**_fields(Settings, arguments))
     defaults = GuidanceOptions(**_fields(GuidanceOptions, arguments))
     run = _runner(jobs, scheduler)
-    folder, stem, suffix = split_output(output, format)
-    record = Record(folder, overwrite=overwrite)
-    paths = [Path(inputs)] if isinstance(inputs, str | os.PathLike) else list(map(Path, inputs))
-    tasks = find_tasks(paths, folder, record.is_output, merge=merge)
-    tasks = plan(tasks, stem, suffix, defaults=defaults, guide=guide, all_speakers=all_speakers)
-    check_outputs(tasks, folder, settings.model)
-    if report is not None:
-        check_report(report, overwrite=overwrite)
-        Path(report).parent.mkdir(parents=True, exist_ok=True)
+    given = [inputs] if isinstance(inputs, str | os.PathLike) else list(inputs)
+    reads, writes = streams.STREAM in given, output == streams.STREAM
+    streams.check_streams(reads=reads, writes=writes)
+    if reads and len(given) > 1:
+        raise ValueError("- stands for standard input, and cannot go with other inputs")
+    if scheduler and (reads or writes):
+        raise ValueError("a cluster cannot reach standard input or output: drop --scheduler")
 
-    results = _run_tasks(tasks, settings, record, run, progress=progress)
-    if report is not None:
-        write_report(report, [_report_item(task, record) for task in tasks])
-    return results
+    with ExitStack() as stack:
+        if reads or writes:
+            scratch = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="torchive-")))
+        folder, stem, suffix = split_output(scratch if writes else output, format)
+        stem = streams.STDOUT if writes else stem
+        if bits or sample_rate:  # Refuse now what could not be written later.
+            AudioWriter(f"{stem or '*'}{suffix}", sample_rate or 48000, bits=bits)
+        record = Record(folder, overwrite=overwrite)
+        if reads:
+            tasks = [streams.receive(scratch)]
+        else:
+            tasks = find_tasks(list(map(Path, given)), folder, record.is_output, merge=merge)
+        tasks = plan(tasks, stem, suffix, defaults=defaults, guide=guide, all_speakers=all_speakers)
+        if writes and len(tasks) > 1:
+            raise ValueError(f"{len(tasks)} speakers cannot share standard output: use --speaker")
+        if bits is None and suffix == ".wav" and any(task.index == KALDI for task in tasks):
+            settings.bits = 16  # Kaldi reads no other.
+        check_outputs(tasks, folder, settings.model)
+        check_indexes(tasks, record)
+        if report is not None:
+            check_report(report, overwrite=overwrite)
+            Path(report).parent.mkdir(parents=True, exist_ok=True)
+
+        results = _run_tasks(tasks, settings, record, run, progress=progress)
+        if report is not None:
+            write_report(report, [_report_item(task, record) for task in tasks])
+        if writes and results[0].state == "done":
+            streams.send(results[0].output)
+    return [replace(results[0], output=Path(streams.STREAM))] if writes else results
 
 
 def _fields(kind: type, arguments: Mapping[str, Any]) -> dict[str, Any]:
@@ -144,7 +177,7 @@ def _run_tasks(
 ) -> list[FileResult]:
     shared, lines, results, todo = settings.recorded(), {}, {}, []
     for task in tasks:
-        line = record.pending(task.output, task.name, task.inputs, shared | task.guidance.given)
+        line = record.pending(task.output, task.name, task.inputs, shared | task.recorded)
         lines[task.output] = line | {"error": task.error}
     with record.writing() as staging:
         record.start(list(lines.values()))
@@ -155,20 +188,29 @@ def _run_tasks(
                 results[task.output] = result = _result(task, record, success="current")
                 if progress and result.error:
                     announce(result)
-        if todo:
+        if jobs := list(as_jobs(todo)):
             with (
-                closing(Progress(todo, show=progress)) as bar,
-                closing(run(partial(extract_task, settings), todo, staging, bar.advance)) as ended,
+                closing(Progress(jobs, show=progress)) as bar,
+                closing(run(partial(extract_task, settings), jobs, staging, bar.advance)) as ended,
             ):
-                for task, outcome in ended:
-                    notes = {"error": outcome.error, "warnings": outcome.warnings}
-                    found = {"seconds": outcome.seconds, "pilot": outcome.pilot}
-                    record.finish(lines[task.output] | notes, outcome.staged, outcome.sha256, found)
-                    results[task.output] = result = _result(task, record, success="done")
-                    bar.finish(task, result.seconds)
-                    if progress:
-                        announce(result)
+                for job, whole in ended:
+                    told: set[str] = set()  # A recording's warning is not said for each segment.
+                    for task in job.parts or [job]:
+                        _finish(record, lines[task.output], whole.parts.get(task.output, whole))
+                        results[task.output] = result = _result(task, record, success="done")
+                        if progress:
+                            news = tuple(note for note in result.warnings if note not in told)
+                            announce(replace(result, warnings=news))
+                            told.update(news)
+                    bar.finish(job, whole.seconds)
+        write_indexes(tasks, record, staging)
     return [results[task.output] for task in tasks]
+
+
+def _finish(record: Record, line: dict[str, Any], outcome: Outcome) -> None:
+    notes = {"error": outcome.error, "warnings": outcome.warnings}
+    found = {name: getattr(outcome, name) for name in ("seconds", "sample_rate", "pilot")}
+    record.finish(line | notes, outcome.staged, outcome.sha256, found)
 
 
 def _result(task: Task, record: Record, *, success: Literal["done", "current"]) -> FileResult:
@@ -186,6 +228,7 @@ def _result(task: Task, record: Record, *, success: Literal["done", "current"]) 
 def _report_item(task: Task, record: Record) -> ReportItem:
     """Describe a task from the record, so that the page covers earlier runs' outputs too."""
     line = record.lines[task.output]
+    channel, channels = line["settings"]["reference_channel"], task.channels or ()
     return ReportItem(
         name=task.name,
         error=line["error"],
@@ -193,5 +236,6 @@ def _report_item(task: Task, record: Record) -> ReportItem:
         mixture=task.mixture,
         output=record.folder / task.output if line["state"] == "done" else None,
         pilot=line.get("pilot"),
-        reference_channel=line["settings"]["reference_channel"],
+        reference_channel=channels[channel] if channel < len(channels) else channel,
+        offset=task.span[0] if task.span else 0.0,
     )

@@ -6,6 +6,8 @@ from pathlib import Path
 from typing import Any
 
 import torchive
+from torchive._arguments import count
+from torchive.io.reading import MAX_RATE, MIN_RATE
 
 _ALWAYS_RECORDED = ("blind", "model", "weights", "channels", "reference_channel")
 _NEVER_RECORDED = ("device",)  # It does not change the result.
@@ -24,6 +26,8 @@ class Settings:
     model: Path | None = None
     channels: tuple[int, ...] | None = None
     reference_channel: int | None = None
+    bits: int | None = None
+    sample_rate: int | None = None
     device: str = "cpu"
     weights: str | None = field(default=None, init=False)
 
@@ -44,6 +48,10 @@ class Settings:
                     f"the reference channel {reference} is not among the channels {chosen}. Both "
                     "count the recording's own channels from 0."
                 )
+        if self.sample_rate is not None:
+            self.sample_rate = count("--sample-rate, in hertz,", self.sample_rate, MIN_RATE)
+            if self.sample_rate > MAX_RATE:
+                raise ValueError(f"--sample-rate is at most {MAX_RATE} Hz, not {self.sample_rate}")
         self.device = str(self.device)
         self.weights = None if self.blind else _weights_digest(self.model)
 

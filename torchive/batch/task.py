@@ -1,9 +1,15 @@
 """What passes between the planner, the workers and the record."""
 
+import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Literal
+
+from torchive.io.corpora import Index, Utterance
+from torchive.io.excerpts import Span
+
+WHOLE: Span = (0, math.inf)
 
 
 class SetupError(ValueError):
@@ -30,9 +36,24 @@ class GuidanceOptions:
         return [value for value in vars(self).values() if isinstance(value, Path)]
 
 
+@dataclass(frozen=True)
+class Context:
+    """What the pipeline hears of a recording, and who speaks when according to its segments.
+
+    Attributes:
+        speaker: whose ``turns`` guide the extraction, if anybody's.
+        digest: stands for the turns, which are ``(start, end, speaker)``.
+    """
+
+    window: Span = WHOLE
+    speaker: str | None = None
+    digest: str | None = None
+    turns: tuple[tuple[float, float, str], ...] = field(default=(), compare=False, repr=False)
+
+
 @dataclass(frozen=True, kw_only=True)
 class Task:
-    """One output to make."""
+    """One output to make, or several ``parts`` of one recording for a worker to make together."""
 
     name: str  # What messages call it.
     output: str  # Relative to the output folder, with forward slashes.
@@ -41,6 +62,39 @@ class Task:
     guidance: GuidanceOptions = GuidanceOptions()
     references: tuple[Path, ...] = ()  # A manifest and its targets: protected, never read.
     error: str | None = None  # Set when planning already shows that it cannot succeed.
+    utterance: Utterance | None = None  # The row of a manifest or a corpus that it comes from,
+    index: Index | None = None  # and where its output is to be listed.
+    context: Context = Context()
+    parts: tuple["Task", ...] = ()
+
+    @property
+    def span(self) -> Span | None:
+        return self.utterance.span if self.utterance else None
+
+    @property
+    def speaker(self) -> str | None:
+        """Who speaks in the segment. A row with no offset says nothing of when they do."""
+        is_placed = self.utterance and self.utterance.offset is not None
+        return self.utterance.speaker if self.utterance and is_placed else None
+
+    @property
+    def channels(self) -> tuple[int, ...] | None:
+        """Those that a corpus chose. ``--channels`` and the reference count among them."""
+        return self.utterance.channels if self.utterance else None
+
+    @property
+    def recorded(self) -> dict[str, Any]:
+        """What, beside its files and the run's settings, the output is made from."""
+        context = self.context
+        chosen: dict[str, Any] = {
+            "cut_channels": self.channels,
+            "turns": context.digest,
+            "turns_of": context.speaker,
+        }
+        if self.span:
+            for name, span in (("segment", self.span), ("context", context.window)):
+                chosen[name] = [None if time == math.inf else time for time in span]
+        return self.guidance.given | {k: value for k, value in chosen.items() if value is not None}
 
     @property
     def inputs(self) -> list[Path]:
@@ -56,7 +110,9 @@ class Outcome:
     staged: Path | None = None
     sha256: str = ""
     seconds: float | None = None
+    sample_rate: int | None = None
     pilot: tuple[int, ...] = ()
+    parts: dict[str, "Outcome"] = field(default_factory=dict)  # By output, for a task with parts.
 
 
 @dataclass(frozen=True, kw_only=True)

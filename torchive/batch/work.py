@@ -1,19 +1,22 @@
-"""One task, from its input files to a finished file in the staging folder."""
+"""One task, from its input files to finished files in the staging folder."""
 
-import uuid
-import warnings
-from collections.abc import Sequence
+import re
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
 from dataclasses import replace
 from functools import lru_cache
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
+import numpy as np
+
+from torchive.batch.opening import open_microphones, read_guidance
+from torchive.batch.outputs import noting, resampled, write_outputs
+from torchive.batch.segments import passes
 from torchive.batch.settings import Settings
+from torchive.batch.streams import STDIN
 from torchive.batch.task import Advance, Outcome, SetupError, Task, explain
-from torchive.io import AudioWriter, open_audio, read_array, read_labels
-from torchive.io.record import sha256_of
-from torchive.io.report import coarse_curve
+from torchive.io.excerpts import Excerpt, Excerpts
 
 if TYPE_CHECKING:
     from torchive import OGIVEExtractor
@@ -21,21 +24,85 @@ if TYPE_CHECKING:
 
 def extract_task(settings: Settings, task: Task, staging: Path, advance: Advance) -> Outcome:
     """Do ``task``. What goes wrong with its files is in the outcome, and is never raised."""
-    extractor = _load(settings)
-    # A cluster may try a task twice at once, so each attempt has a name of its own.
-    staged = staging / f"{uuid.uuid4().hex}{Path(task.output).suffix}"
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", UserWarning)
-        try:
-            outcome = _extract(extractor, settings, task, staged, advance)
-        except Exception as error:
-            outcome = Outcome(error=explain(error).replace(str(staged), task.output))
-    notes = dict.fromkeys(" ".join(str(warning.message).split()) for warning in caught)
-    return replace(outcome, warnings=tuple(n.replace(str(staged), task.output) for n in notes))
+    _load(settings, settings.reference_index)
+    outcomes: dict[str, Outcome] = {}
+    opening: list[str] = []
+    with ExitStack() as stack:
+        job = None
+        for tasks in passes(task.parts or [task]):
+            notes: list[str] = []
+            try:
+                with noting(opening):
+                    job = job or _Job(settings, task, staging, advance, stack)
+                with noting(notes):
+                    made = job.extract(tasks)
+            except Exception as error:
+                made = [Outcome(error=explain(error))] * len(tasks)
+            for part, outcome in zip(tasks, made, strict=True):
+                outcomes[part.output] = _for_the_user(outcome, opening + notes, part, staging)
+    if not task.parts:
+        return outcomes[task.output]
+    return Outcome(parts=outcomes, seconds=job.done if job else None)
 
 
-@lru_cache(maxsize=1)
-def _load(settings: Settings) -> "OGIVEExtractor":
+class _Job:
+    """An open recording, and the passes that are made through it."""
+
+    def __init__(
+        self, settings: Settings, task: Task, staging: Path, advance: Advance, stack: ExitStack
+    ) -> None:
+        self.settings, self.staging, self.advance = settings, staging, advance
+        reader, self.used, self.reference = open_microphones(task, settings)
+        self.excerpts = Excerpts(stack.enter_context(reader))
+        windows = [tasks[0].context.window for tasks in passes(task.parts or [task])]
+        self.done, self.total = 0.0, None
+        if length := reader.duration:
+            self.total = sum(max(min(end, length) - start, 0) for start, end in windows)
+        advance(self.done, self.total)
+
+    def extract(self, tasks: Sequence[Task]) -> list[Outcome]:
+        """Make the outputs of tasks that share their context and their guidance."""
+        task, settings = tasks[0], self.settings
+        excerpt = self.excerpts.cut(task.context.window)
+        rate, new_rate = excerpt.sample_rate, settings.sample_rate or excerpt.sample_rate
+        pilot: list[float] = []
+        is_empty = excerpt.frames == 0 or _starts_too_late(tasks, excerpt)
+        talker = iter(()) if is_empty else self._talker(task, excerpt, pilot)
+        blocks = resampled(talker, rate, new_rate)
+        return write_outputs(blocks, pilot, tasks, self.staging, new_rate, settings.bits)
+
+    def _talker(self, task: Task, excerpt: Excerpt, pilot: list[float]) -> Iterator[np.ndarray]:
+        """Yield the talker's samples, and fill ``pilot``. Only this calls the pipeline."""
+        from torchive.pipeline import Guidance, extract_blocks
+
+        guidance = Guidance(**read_guidance(task, self.used))
+        for block in extract_blocks(excerpt, _load(self.settings, self.reference), guidance):
+            yield block.samples
+            pilot.extend(block.pilot.tolist())
+            self.done += len(block.samples) / excerpt.sample_rate
+            self.advance(self.done, self.total)
+            if not self.staging.is_dir():
+                raise OSError("the run was stopped")
+
+
+def _starts_too_late(tasks: Sequence[Task], excerpt: Excerpt) -> bool:
+    end = (excerpt.start + (excerpt.frames or np.inf)) / excerpt.sample_rate
+    return all(task.span and task.span[0] >= end for task in tasks)
+
+
+def _for_the_user(outcome: Outcome, notes: list[str], task: Task, staging: Path) -> Outcome:
+    """Add the warnings, and put the names that the user knows in place of temporary ones."""
+
+    def plain(text: str) -> str:
+        text = re.sub(rf"{re.escape(str(staging))}.\w+\.\w+", lambda _: task.output, text)
+        return text.replace(str(task.mixture[0]), STDIN) if task.name == STDIN else text
+
+    warnings = tuple(dict.fromkeys(map(plain, (*notes, *outcome.warnings))))
+    return replace(outcome, error=outcome.error and plain(outcome.error), warnings=warnings)
+
+
+@lru_cache(maxsize=2)
+def _load(settings: Settings, reference: int) -> "OGIVEExtractor":
     try:
         from torchive.pipeline import load_extractor
 
@@ -43,7 +110,7 @@ def _load(settings: Settings) -> "OGIVEExtractor":
         return load_extractor(
             blind=settings.blind,
             model=settings.model,
-            reference_channel=settings.reference_index,
+            reference_channel=reference,
             device=settings.device,
         )
     except Exception as error:
@@ -58,43 +125,3 @@ def _check_device(device: str) -> None:
     except Exception as error:
         reason = str(error).splitlines()[0]
         raise ValueError(f"cannot use --device {device} ({reason}). Try --device cpu.") from error
-
-
-def _extract(
-    extractor: "OGIVEExtractor", settings: Settings, task: Task, staged: Path, advance: Advance
-) -> Outcome:
-    from torchive.pipeline import Guidance, extract_blocks
-
-    pilot: list[float] = []
-    done = 0
-    with ExitStack() as stack:
-        reader = stack.enter_context(open_audio(task.mixture, channels=settings.channels))
-        rate, length = reader.sample_rate, reader.duration
-        advance(0.0, length)
-        guidance = Guidance(**_read_guidance(task, settings.channels))
-        writer = stack.enter_context(AudioWriter(staged, rate))
-        for block in extract_blocks(reader, extractor, guidance):
-            writer.write(block.samples)
-            pilot.extend(block.pilot.tolist())
-            done += len(block.samples)
-            advance(done / rate, length)
-            if not staged.parent.is_dir():
-                raise OSError("the run was stopped")
-    curve = tuple(coarse_curve(pilot))
-    return Outcome(staged=staged, sha256=sha256_of(staged), seconds=done / rate, pilot=curve)
-
-
-def _read_guidance(task: Task, channels: Sequence[int] | None) -> dict[str, Any]:
-    """Return the arguments of the pipeline's ``Guidance``, which opens audio files itself."""
-    guidance = task.guidance.given
-    speaker = guidance.pop("speaker", None)
-    if path := task.guidance.activity:
-        spans, others = read_labels(path, recording=task.recording).select(speaker)
-        guidance |= {"activity": spans, "other_activity": others or None}
-    if path := task.guidance.array:
-        guidance["array"] = array = read_array(path)
-        if channels:
-            with open_audio(task.mixture) as whole:
-                if len(array) == whole.channels:  # Otherwise it lists only the chosen ones.
-                    guidance["array"] = array[list(channels)]
-    return guidance

@@ -6,6 +6,7 @@ the chosen one is imported, and it imports torch inside ``run``, so that help ap
 
 import argparse
 import io
+import os
 import re
 import signal
 import sys
@@ -14,8 +15,6 @@ import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from importlib import import_module
-
-from torchive import __version__
 
 __all__ = ["main"]
 
@@ -42,6 +41,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt as stop:
         print("torchive: stopped", file=sys.stderr)
         return 128 + (signal.SIGTERM if isinstance(stop, _Terminated) else signal.SIGINT)
+    except BrokenPipeError:  # The next program of a pipe has had enough.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # Python flushes at exit.
+        return 141
     except (ValueError, OSError, ImportError) as error:
         print(f"torchive: error: {error}", file=sys.stderr)
         return 1
@@ -51,8 +53,7 @@ def _dispatch(arguments: list[str]) -> int:
     if not arguments or arguments[0] not in _COMMANDS:
         parser = _main_parser()
         if parser.parse_args(arguments).version:
-            print(f"torchive {__version__}")
-            print(import_module("torchive.kernels").describe())
+            print(import_module("torchive.cli.version").describe())
             return 0
         parser.print_help(sys.stderr)
         return 2

@@ -9,8 +9,10 @@ from collections.abc import Sequence
 
 from torchive.batch import FileResult, extract_files
 from torchive.batch.plan import FORMATS, GUIDES
+from torchive.batch.streams import STREAM
 from torchive.io.names import printable
 from torchive.io.record import RECORD_NAME
+from torchive.io.writing import BITS
 
 _OUTPUTS_LISTED = 8
 
@@ -28,10 +30,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "inputs",
         nargs="+",
         metavar="INPUT",
-        help="an audio or video file, a folder (mirrored in the output), or a JSON Lines or CSV "
-        "manifest",
+        help="an audio or video file, a folder (mirrored in the output), a JSON Lines, CSV or "
+        "NeMo manifest, Lhotse cuts, a Kaldi data folder, or - for standard input",
     )
-    add("-o", "--output", required=True, help="a folder, or a file for a single recording")
+    add(
+        "-o",
+        "--output",
+        required=True,
+        help="a folder; for a single recording also a file, or - for standard output",
+    )
     add("--merge", action="store_true", help="the inputs are the microphones of one recording")
     add(
         "--channels",
@@ -52,13 +59,24 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="SUFFIX",
         help="of the outputs: %(choices)s (default: wav)",
     )
+    add(
+        "--bits",
+        type=int,
+        choices=BITS,
+        help="of the outputs' samples; 32 is float (default: 32 in WAV, 24 in FLAC, 16 for Kaldi)",
+    )
+    add("--sample-rate", type=int, metavar="HZ", help="resample the outputs, like 16000")
     add("--overwrite", action="store_true", help="replace files that torchive did not write")
     add("--report", metavar="FILE.html", help="write a page with players and spectrograms")
 
     add = parser.add_argument_group(
         "which talker", "These can be combined. With none, the most prominent talker is followed."
     ).add_argument
-    add("--activity", metavar="FILE", help="when they speak: Audacity labels, RTTM or CSV")
+    add(
+        "--activity",
+        metavar="FILE",
+        help="when they speak: Audacity labels, RTTM, CSV, TextGrid, ELAN, VTT, SRT, STM or JSON",
+    )
     add("--speaker", metavar="NAME", help="their name in the activity file")
     add("--all-speakers", action="store_true", help="write a file for each name in it")
     add("--enrollment", metavar="FILE", help="a few seconds or more of their voice")
@@ -91,10 +109,11 @@ def run(args: argparse.Namespace) -> int:
     except KeyboardInterrupt:
         print("Finished files are kept, and the same command will do the rest.", file=sys.stderr)
         raise
-    for line in _summary(results):
-        print(printable(line))
-    if args.report:
-        print(f"Report: {args.report}")
+    if args.output != STREAM:  # There the audio is all that may be printed.
+        for line in _summary(results):
+            print(printable(line))
+        if args.report:
+            print(f"Report: {args.report}")
     return int(any(result.state == "failed" for result in results))
 
 

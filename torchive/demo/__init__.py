@@ -2,7 +2,9 @@
 
 Four microphones in a simulated room hear a talker, a fan and a quieter voice. The speech is
 synthesised by Piper, with the voices en_US-ljspeech-medium (from Keith Ito and Linda Johnson's
-LJ Speech data set) and en_US-john-medium, both from rhasspy/piper-voices.
+LJ Speech data set) and en_US-john-medium, both from rhasspy/piper-voices (MIT). Their model cards
+give the recordings behind both as public domain: LJ Speech for the first, and LibriVox for the
+second and for en_US-kristin-medium, from which it was fine-tuned.
 """
 
 from pathlib import Path

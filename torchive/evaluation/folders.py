@@ -7,11 +7,13 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import soxr
 from tqdm import tqdm
 
 from torchive.evaluation import metrics as measures
 from torchive.evaluation.results import Evaluation, FileScores
 from torchive.io import OUTPUT_SUFFIXES, Entry, InputError, open_audio, read_audio, read_manifest
+from torchive.io.excerpts import covers_more, read_span
 from torchive.io.names import leads_out
 from torchive.io.record import Record
 
@@ -73,13 +75,14 @@ def _score_entry(
         notes.append(f"{present[0]} is scored, and {present[1]} is not.")
     if line.get("error"):
         notes.append(f"this is an older output. The last extraction failed: {line['error']}")
+    settings = line.get("settings", {})
     if channel is None:
-        channel = line.get("settings", {}).get("reference_channel") or 0
+        channel = settings.get("reference_channel") or 0
     scores, error = {}, None
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", UserWarning)
         try:
-            scores = _score_files(entry, output, metrics, channel)
+            scores = _score_files(entry, output, metrics, channel, "sample_rate" in settings)
         except InputError as problem:
             error = str(problem)
     notes += [str(warning.message) for warning in caught if warning.category is UserWarning]
@@ -96,7 +99,7 @@ def _score_entry(
 
 
 def _score_files(
-    entry: Entry, output: Path, metrics: tuple[str, ...], channel: int
+    entry: Entry, output: Path, metrics: tuple[str, ...], channel: int, resampled: bool
 ) -> dict[str, float]:
     if entry.target is None:
         raise InputError("its row has no 'target' to score against.")
@@ -109,8 +112,12 @@ def _score_files(
     def read(paths: tuple[Path, ...], *, is_mixture: bool = False) -> np.ndarray:
         with open_audio(paths) as reader:
             index = channel if is_mixture or reader.channels > 1 else 0
-        samples, its_rate = read_audio(paths, channels=[index])
-        if its_rate != rate:
+            is_whole = is_mixture or covers_more(reader.duration, entry.span, estimate.size / rate)
+        with open_audio(paths, channels=[index]) as reader:
+            samples = read_span(reader, entry.span if is_whole else None)
+        if (its_rate := reader.sample_rate) != rate and resampled:
+            samples = soxr.resample(samples[0], its_rate, rate)[None]
+        elif its_rate != rate:
             raise InputError(f"{output} is at {rate} Hz, but {paths[0]} is at {its_rate} Hz.")
         if abs(samples.size - estimate.size) > _SLACK * rate:
             raise InputError(

@@ -104,6 +104,7 @@ class Evaluation:
                 pilot=file.pilot,
                 scores=file.scores,
                 reference_channel=file.reference_channel,
+                offset=file.entry.offset or 0.0,
             )
             for file in self.files
         )

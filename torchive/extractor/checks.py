@@ -1,6 +1,7 @@
 """Checks of the extractor's arguments. None reads a value from a GPU."""
 
 import math
+import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -9,6 +10,12 @@ from torch import Tensor
 
 from torchive._arguments import MAX_CHANNELS
 from torchive.stft import STFT
+
+_CHANNEL_FIRST = (
+    "If the axes are in torchaudio's order, with channel before freq, pass x.transpose(-3, -2)."
+)
+_CHANNEL_LAST = "If the axes are (batch, freq, time, channel), pass x.transpose(-2, -1)."
+_USUAL_CHANNELS = 8  # Most arrays have no more microphones.
 
 
 def schedule(step_size: Any, iterations: int, finite: bool) -> tuple[float, ...]:
@@ -51,10 +58,11 @@ def spectrogram(x: Any) -> None:
         )
     _, bins, channels, frames = x.shape
     if channels > MAX_CHANNELS:
+        # The microphones' axis is the shortest.
+        hint = _CHANNEL_LAST if frames < bins else _CHANNEL_FIRST
         raise ValueError(
             f"expected (batch, freq, channel, time), but shape {tuple(x.shape)} would mean "
-            f"{channels} microphones, and the limit is {MAX_CHANNELS}. If the axes are in "
-            "torchaudio's order, with channel before freq, pass x.transpose(-3, -2)."
+            f"{channels} microphones, and the limit is {MAX_CHANNELS}. {hint}"
         )
     if bins == 0 or channels == 0 or frames == 0:
         raise ValueError(f"the STFT is empty: its shape is {tuple(x.shape)}")
@@ -65,7 +73,7 @@ def arguments(
 ) -> None:
     """Check the arguments of the extractor's ``forward``, but for the lengths."""
     spectrogram(x)
-    _, bins, channels, _ = x.shape
+    _, bins, channels, frames = x.shape
     if channels < 2:
         raise ValueError(
             f"extraction needs at least two microphones, but shape {tuple(x.shape)}, read as "
@@ -81,6 +89,13 @@ def arguments(
             f"{stft.sample_rate} Hz is n_fft={stft.n_fft}, hop_length={stft.hop_length} and "
             f"{stft.bins} bins, but the input has {bins} bins. Use that STFT, or, for audio at "
             "another sample rate, extractor.at_rate(rate) and its .stft."
+        )
+    if not torch.compiler.is_compiling() and 1 < frames < channels > _USUAL_CHANNELS:
+        # A very short clip from a large array is rare, but it is no error.
+        warnings.warn(
+            f"shape {tuple(x.shape)}, read as (batch, freq, channel, time), has {channels} "
+            f"microphones and only {frames} frames, too few to separate them. {_CHANNEL_LAST}",
+            stacklevel=2,
         )
     if given_pilot is not None:
         pilot(given_pilot, x)

@@ -4,6 +4,7 @@ import io
 import os
 import warnings
 from collections.abc import Generator
+from contextlib import closing
 from pathlib import Path
 
 import numpy as np
@@ -26,11 +27,21 @@ class Decoder:
     channels: int
     frames: int | None  # exact, or None
     duration: float | None  # the header's word, which may be an estimate
+    lfe: int | None = None  # the channel that a lossy codec may have low-passed
+    seeks = False  # whether ``chunks_from`` skips without decoding
     _warned = False
 
     def chunks(self) -> Chunks:
         """Yield ``(channel, time)`` float32 arrays of any length."""
         raise NotImplementedError
+
+    def chunks_from(self, start: int) -> Chunks:
+        """Yield the chunks from the frame ``start`` on."""
+        with closing(self.chunks()) as chunks:
+            for chunk in chunks:
+                if start < chunk.shape[1]:
+                    yield chunk[:, max(start, 0) :]
+                start -= chunk.shape[1]
 
     def warn_truncated(self, frames: int) -> None:
         if frames and not self._warned:
@@ -48,11 +59,12 @@ class Decoder:
         )
 
 
-class _Sequential(soundfile.SoundFile):
+class Sequential(soundfile.SoundFile):
     """soundfile seeks after every read, which upsets compressed streams. This one does not."""
 
-    def __init__(self, path: Path) -> None:
-        super().__init__(str(path) if os.name == "nt" else os.fsencode(path))
+    def __init__(self, file: Path | io.RawIOBase) -> None:
+        encode = str if os.name == "nt" else os.fsencode
+        super().__init__(encode(file) if isinstance(file, Path) else file)
 
     def seekable(self) -> bool:
         return False
@@ -61,7 +73,7 @@ class _Sequential(soundfile.SoundFile):
 class SoundfileDecoder(Decoder):
     def __init__(self, path: Path) -> None:
         self.path = path
-        with _Sequential(path) as file:
+        with self._open() as file:
             self.sample_rate, self.channels = file.samplerate, file.channels
             self.frames = file.frames if file.frames < 2**62 else None
             self.duration = None if self.frames is None else self.frames / self.sample_rate
@@ -74,13 +86,26 @@ class SoundfileDecoder(Decoder):
                     self._cut, self.frames = True, None
             elif file.format == "OGG" and self._cut:
                 self.frames = None
+            self.seeks = bool(self.frames) and file.subtype in _SAMPLE_BYTES
         if self._cut and self.frames:
             self.warn_truncated(self.frames)
 
+    def _open(self) -> Sequential:
+        return Sequential(self.path)
+
     def chunks(self) -> Chunks:
-        done, cut = 0, self._cut
+        return self._read(0)
+
+    def chunks_from(self, start: int) -> Chunks:
+        can_seek = self.seeks and start < (self.frames or 0)
+        return self._read(start) if can_seek else super().chunks_from(start)
+
+    def _read(self, done: int) -> Chunks:
+        cut = self._cut
         try:
-            with _Sequential(self.path) as file:
+            with self._open() as file:
+                if done:
+                    file.seek(done)
                 while len(chunk := file.read(_CHUNK, dtype="float32", always_2d=True)):
                     done += len(chunk)
                     yield chunk.T
@@ -97,7 +122,7 @@ class UnclosedWavDecoder(Decoder):
 
     def __init__(self, path: Path, start: int) -> None:
         self.path, self._start = path, start
-        with _Sequential(path) as file:
+        with Sequential(path) as file:
             self.sample_rate, self.channels = file.samplerate, file.channels
             self._subtype = file.subtype
         if self._subtype not in _SAMPLE_BYTES:

@@ -1,17 +1,28 @@
 """Compressed audio and the audio of videos, decoded by FFmpeg."""
 
 import warnings
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
 import av
+import numpy as np
 
 from torchive.io._decoders import Chunks, Decoder
 from torchive.io._errors import InputError
 from torchive.io._headers import is_cut_short
+from torchive.io._ogg import doubt_opus_order
+
+# Seconds. Matroska rounds times to milliseconds, and a lost packet lasts 20 ms or more.
+_SHORTEST_LEAD, _SHORTEST_GAP, _LONGEST_GAP = 0.002, 0.015, 3600
+_LONGEST_OVERLAP = 0.1
 
 
 class FFmpegDecoder(Decoder):
+    """A track on its container's clock: a late start and gaps are filled with silence."""
+
+    _has_gaps = False
+
     def __init__(self, path: Path, stream: Any) -> None:
         self.path, self._index = path, stream.index
         self.sample_rate, self.channels = stream.rate, stream.layout.nb_channels
@@ -19,7 +30,16 @@ class FFmpegDecoder(Decoder):
         container = stream.container
         kind = container.format.name.split(",")[0]
         self._exact = kind in ("mov", "flac") and bool(stream.duration)
-        self.duration = _duration(stream)
+        tracks = (*container.streams.audio, *container.streams.video)
+        self._origin = min((_start(s) for s in tracks if s.start_time is not None), default=0.0)
+        lead = _start(stream) - self._origin
+        length = _duration(stream)
+        self.duration = length and length + (lead if lead >= _SHORTEST_LEAD else 0)
+        codec, names = stream.codec_context.codec, [c.name for c in stream.layout.channels]
+        if "LFE" in names and codec.lossy:
+            self.lfe = names.index("LFE")
+        if "opus" in codec.name and "FC" in names:
+            doubt_opus_order(path, self.channels)
         # Without a header that counts frames, a raw stream's length is a guess from its bit rate.
         self._trusted = (
             self._exact
@@ -29,7 +49,7 @@ class FFmpegDecoder(Decoder):
 
     def chunks(self) -> Chunks:
         promised = round((self.duration or 0) * self.sample_rate)
-        done, broken, held = 0, False, None
+        done, broken, held, early = 0, False, None, False
         with _open_container(self.path) as container:
             interleave = av.AudioResampler(format="flt")
             try:
@@ -43,10 +63,13 @@ class FFmpegDecoder(Decoder):
                         if broken:
                             raise self.damaged(done)
                         self._check_unchanged(frame, done)
-                        for flat in interleave.resample(frame):
+                        late = self._lateness(frame, done)
+                        early = early or late < -_LONGEST_OVERLAP * self.sample_rate
+                        pieces = [flat.to_ndarray() for flat in interleave.resample(frame)]
+                        for piece in chain(self._silence(late, done), pieces):
                             if held is not None:
                                 yield held
-                            held = flat.to_ndarray().reshape(-1, self.channels).T
+                            held = piece.reshape(-1, self.channels).T
                             done += held.shape[1]
             except av.FFmpegError:
                 broken = True
@@ -54,9 +77,37 @@ class FFmpegDecoder(Decoder):
             raise self.damaged(0)
         padding = done - promised  # AAC fills up its last frame
         yield held[:, :-padding] if self._exact and 0 < padding < held.shape[1] else held
+        if early:
+            warnings.warn(
+                f"{self.path} holds more audio than its times allow. All of it is used, so the "
+                "output slips against the video.",
+                stacklevel=2,
+            )
         short = self._trusted and done < promised - 0.25 * self.sample_rate
         if short or broken or is_cut_short(self.path):
             self.warn_truncated(done)
+
+    def _lateness(self, frame: Any, done: int) -> int:
+        """Return by how many frames the container puts ``frame`` after those before it."""
+        late = 0 if frame.time is None else frame.time - self._origin - done / self.sample_rate
+        if late > _LONGEST_GAP:
+            raise InputError(
+                f"{self.path} has a gap of {late:.0f} s at {done / self.sample_rate:.2f} s, and "
+                f"the limit is {_LONGEST_GAP} s. Its times may be damaged: convert it to WAV."
+            )
+        is_real = abs(late) >= (_SHORTEST_GAP if done else _SHORTEST_LEAD)
+        return round(late * self.sample_rate) if is_real else 0
+
+    def _silence(self, frames: int, done: int) -> Chunks:
+        if frames > 0 and done and not self._has_gaps:
+            self._has_gaps = True
+            warnings.warn(
+                f"{self.path} has no audio for {frames / self.sample_rate:.3f} s at "
+                f"{done / self.sample_rate:.2f} s. Such gaps are filled with silence.",
+                stacklevel=2,
+            )
+        for start in range(0, frames, self.sample_rate):
+            yield np.zeros(min(self.sample_rate, frames - start) * self.channels, np.float32)
 
     def _check_unchanged(self, frame: Any, done: int) -> None:
         if (frame.sample_rate, frame.layout.nb_channels) != (self.sample_rate, self.channels):
@@ -106,11 +157,15 @@ def _not_audio(path: Path) -> InputError:
     )
 
 
+def _start(stream: Any) -> float:
+    return float((stream.start_time or 0) * stream.time_base)
+
+
 def _duration(stream: Any) -> float | None:
     if stream.duration:
         return float(stream.duration * stream.time_base)
     end = _tag(stream) or (stream.container.duration or 0) / 1e6
-    return end - float((stream.start_time or 0) * stream.time_base) if end else None
+    return end - _start(stream) if end else None
 
 
 def _tag(stream: Any) -> float | None:

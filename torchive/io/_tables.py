@@ -2,7 +2,7 @@
 
 import csv
 import re
-from collections.abc import Callable, Collection, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from contextlib import suppress
 from typing import NamedTuple
 
@@ -34,7 +34,7 @@ class Table(NamedTuple):
     """The rows below any title and header, and the columns that the header names."""
 
     columns: dict[str, Column]
-    width: int  # of the header, or 0 without one
+    headings: list[str]  # empty without a header
     rows: Iterable[Row]  # split as they are taken, so that a wrong file fails at once
 
 
@@ -90,12 +90,12 @@ def read_table(
     """
     content = [line for line in lines if line.has_content]
     if not content:
-        return Table({}, 0, [])
+        return Table({}, [], [])
 
     # "36,0" is two numbers if a header or a row such as "0.5,0" shows that commas separate.
     lone = one_column and not any(
         re.search(r"\.[0-9]+,|,\s*-?[0-9]*\.[0-9]", line.text)
-        or _header(line, (",",), headings, units)[1] > 1
+        or _header(line, (",",), headings, units)[1][1:]
         for line in content
     )
 
@@ -120,13 +120,14 @@ def read_table(
 
     last = row_of(content[-1])
     columns: dict[str, Column] = {}
-    header, width = Line(0, ""), 0
+    header = Line(0, "")
+    names: list[str] = []
     deadline = content[min(_TITLE_LINES, len(content) - 1)].number
     for line in lines:
         if not columns or line.has_content:
-            found, its_width = _header(line, separators, headings, units)
+            found, cells = _header(line, separators, headings, units)
             if found:
-                header, columns, width = line, found, its_width
+                header, columns, names = line, found, cells
                 continue
         if not line.has_content:
             continue
@@ -136,8 +137,8 @@ def read_table(
         elif line.number <= deadline and _is_title(row_of(line), last, value):
             continue
         rest = [x for x in content if x.number >= line.number and x.text != header.text]
-        return Table(columns, width, map(row_of, rest))
-    return Table(columns, width, [])
+        return Table(columns, names, map(row_of, rest))
+    return Table(columns, names, [])
 
 
 def _is_title(row: Row, last: Row, value: Reader) -> bool:
@@ -158,31 +159,38 @@ def _header(
     separators: tuple[str, ...],
     headings: Mapping[str, Collection[str]],
     units: Mapping[str, float],
-) -> tuple[dict[str, Column], int]:
-    """Return the columns that a line names and its number of cells, if it is a header."""
+) -> tuple[dict[str, Column], list[str]]:
+    """Return the columns that a line names and its cells, if it is a header."""
     # "start (s) end (s)" has two headings, not four.
     text = re.sub(r" (?=[(\[])", "", line.text[:10_000].lstrip("#%/ "))
     for separator in separators:
         cells = split(text, separator)
-        columns = _columns(cells, headings, units)
+        columns = find_columns(cells, headings, units)
         # A comment may be the header, as NumPy writes it, but not any prose with an "x" in it.
         prose = separator == " " or not line.has_content
         enough = len(cells) - 1 if prose else 2
         if next(iter(headings)) in columns and len(columns) >= max(enough, min(len(cells), 2)):
-            return columns, len(cells)
-    return {}, 0
+            return columns, cells
+    return {}, []
 
 
-def _columns(
-    cells: list[str], headings: Mapping[str, Collection[str]], units: Mapping[str, float]
+def heading(cell: str, units: Mapping[str, float]) -> tuple[str, float]:
+    """Return a heading as lower-case letters and digits, and the scale of its unit."""
+    words = re.findall(r"[^\W_]+", fold(cell))
+    scale = units[words.pop()] if len(words) > 1 and words[-1] in units else 1.0
+    if words[-1:] == ["in"]:  # "start in ms"
+        words.pop()
+    return "".join(words), scale
+
+
+def find_columns(
+    cells: Sequence[str], headings: Mapping[str, Collection[str]], units: Mapping[str, float]
 ) -> dict[str, Column]:
+    """Return the columns that ``cells`` name. The arguments are those of :func:`read_table`."""
     spelt: dict[str, Column] = {}
     for position, cell in enumerate(cells):
-        words = re.findall(r"[^\W_]+", fold(cell))
-        scale = units[words.pop()] if len(words) > 1 and words[-1] in units else 1.0
-        if words[-1:] == ["in"]:  # "start in ms"
-            words.pop()
-        spelt.setdefault("".join(words), Column(position, scale))
+        name, scale = heading(cell, units)
+        spelt.setdefault(name, Column(position, scale))
     found = {
         name: next((spelt[s] for s in spellings if s in spelt), None)
         for name, spellings in headings.items()

@@ -1,22 +1,30 @@
 """Text files as people, Windows and spreadsheets save them."""
 
 import codecs
+import gzip
 import re
 import warnings
+import zlib
+from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
 from torchive.io._errors import InputError, reading
 
+GZIP = b"\x1f\x8b"
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_DECLARED = re.compile(rb"""<\?xml[^>]*encoding=["']((?:iso-8859|windows)-\d+)""", re.IGNORECASE)
 _WINDOWS_1252 = {0xDC00 + i: bytes([i]).decode("cp1252", "replace") for i in range(128, 256)}
-# Byte-order marks left by joining files, zero-width spaces, and DOS's end-of-file mark.
-_INVISIBLE = re.compile("[\ufeff\u200b\x1a]")
+# Line ends; byte-order marks left by joining files, zero-width spaces, DOS's end-of-file mark.
+_REPLACED = [(end, "\n") for end in ("\r\r\n", "\r\n", "\r")] + [
+    (c, "") for c in "\ufeff\u200b\x1a"
+]
+_LONGEST_LINE = 1_000_000
 # A comment, a spreadsheet's empty row or its hint at the separator.
 _NO_CONTENT = re.compile(r"""\s*"?(?:#|//|%|```|;;\s|;\s*[^\W\d][^;]*$|sep=.)|[\s,;|"]*$""")
 _SPREADSHEET_ERROR = re.compile(r"#(?:N/A|[A-Z/0]+[!?])[,;\t]")
@@ -36,21 +44,41 @@ class Line(NamedTuple):
         return InputError(f"{path}, line {self.number} ({shown!r}): {problem}")
 
 
-def read_lines(path: Path, kind: str, megabytes: int) -> list[Line]:
-    """Return every line of a text file of the given ``kind``, which is named in errors."""
+def read_text(path: Path, kind: str, megabytes: int) -> str:
+    """Return a text file of the given ``kind``, which is named in errors. It may be gzipped."""
     limit = megabytes * 10**6
     with reading(path), path.open("rb") as file:
-        data = b"" if (too_large := path.stat().st_size > limit) else file.read(limit + 1)
-    if too_large or len(data) > limit:
+        packed = file.peek(2).startswith(GZIP)
+        source = gzip.GzipFile(fileobj=file) if packed else file
+        try:
+            size = path.stat().st_size
+            if packed:  # Its own note of the size may be wrong, so it is unpacked once to count.
+                size = source.seek(limit + 1)
+                source.seek(0)
+            data = b"" if size > limit else source.read(size or limit + 1)  # A pipe has no size.
+        except (EOFError, zlib.error, gzip.BadGzipFile):
+            raise InputError(f"{path} is a damaged or truncated .gz file. Copy it again.") from None
+    if max(size, len(data)) > limit:
         raise InputError(
-            f"{path} is larger than {megabytes} MB, the limit for {kind}. Check that it is the "
-            "right file, or split it."
+            f"{path} {'unpacks to more' if packed else 'is larger'} than {megabytes} MB, the limit "
+            f"for {kind}. Check that it is the right file, or split it."
         )
-    text = _INVISIBLE.sub("", _decode(data, path, kind))
-    return [Line(i, line) for i, line in enumerate(re.split(r"\r{0,2}\n|\r", text), 1)]
+    return decode(data, path, kind)
 
 
-def _decode(data: bytes, path: Path, kind: str) -> str:
+def split_lines(path: Path, text: str, most: int) -> list[Line]:
+    """Return the lines of a file that may have ``most`` of them."""
+    if text.count("\n") > most:
+        raise InputError(f"{path} has more than {most:,} lines, which is the limit. Split it.")
+    lines = [Line(i, line) for i, line in enumerate(text.split("\n"), 1)]
+    for line in lines:
+        if len(line.text) > _LONGEST_LINE:
+            raise line.error(path, f"this is longer than the limit, {_LONGEST_LINE:,} characters.")
+    return lines
+
+
+def decode(data: bytes, path: Path, kind: str) -> str:
+    """Return the text in any encoding, with plain line ends and nothing invisible."""
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8")
     head = data[:4096]
     if encoding == "utf-8" and head.count(0) > len(head) / 5:
@@ -59,6 +87,9 @@ def _decode(data: bytes, path: Path, kind: str) -> str:
     try:
         text = data.decode(encoding)
     except UnicodeDecodeError:
+        if declared := _DECLARED.match(data):
+            with suppress(LookupError, UnicodeError):
+                return decode(data.decode(declared[1].decode()).encode(), path, kind)
         # Byte by byte, since an edit in an old editor can leave both encodings in one file.
         text = data.decode("utf-8", "surrogateescape") if encoding == "utf-8" else "\0"
         guessed = re.search("[\udc80-\udcff]", text)
@@ -75,4 +106,6 @@ def _decode(data: bytes, path: Path, kind: str) -> str:
             "wrong, save it as UTF-8.",
             stacklevel=2,
         )
+    for old, new in _REPLACED:
+        text = text.replace(old, new)
     return text

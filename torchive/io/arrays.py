@@ -8,13 +8,15 @@ from pathlib import Path
 import numpy as np
 
 from torchive.io._errors import InputError
+from torchive.io._kinds import expecting, kind_of
 from torchive.io._tables import Row, Table, number, read_table
-from torchive.io._text import Line, read_lines
+from torchive.io._text import Line, read_text, split_lines
 from torchive.io.reading import MAX_CHANNELS
 
 MAX_MEGABYTES = 1
 _HEADINGS = {axis: (axis, f"pos{axis}", f"{axis}pos", f"position{axis}") for axis in "xyz"}
 _UNITS = dict.fromkeys(["m", "metres", "meters"], 1.0) | {"cm": 1e-2, "mm": 1e-3}
+_SUMMARY = re.compile(r"(?:grand |sub)?totals?|sum|mean|average|avg|summe|gesamt", re.IGNORECASE)
 _NARROWEST, _WIDE, _WIDEST = 1e-3, 1.5, 4.0  # metres between the two farthest microphones
 
 
@@ -25,10 +27,27 @@ def read_array(path: str | os.PathLike[str]) -> np.ndarray:
     ``z``, or ``y`` and ``z``, may be left out. A JSON list of rows is read too.
     """
     path = Path(path)
-    lines = _without_brackets(read_lines(path, "an array file", MAX_MEGABYTES))
+    with expecting("array", path):
+        return _checked(path, _rows(path))
+
+
+def _rows(path: Path) -> np.ndarray:
+    text = read_text(path, "an array file", MAX_MEGABYTES)
+    if (kind := kind_of(path, text)) and kind.use in ("labels", "manifest"):
+        raise InputError(f"{path} holds no microphone positions.")
+    lines = _without_brackets(split_lines(path, text, 10_000))
     table = read_table(lines, value=number, headings=_HEADINGS, units=_UNITS, one_column=True)
-    body = list(table.rows)
-    rows = _headed(path, table, body) if table.columns else _bare(path, body)
+    body = []
+    for row in table.rows:
+        if any(_SUMMARY.fullmatch(cell.rstrip(":")) for cell in row.cells):
+            note = row.line.error(path, "this sums up the others, so it is no microphone.")
+            warnings.warn(str(note), stacklevel=3)
+        else:
+            body.append(row)
+    return _headed(path, table, body) if table.columns else _bare(path, body)
+
+
+def _checked(path: Path, rows: np.ndarray) -> np.ndarray:
     if not 2 <= len(rows) <= MAX_CHANNELS:
         raise InputError(
             f"{path} has {len(rows)} microphone position{'s' * (len(rows) != 1)}, but an array "
@@ -44,7 +63,7 @@ def read_array(path: str | os.PathLike[str]) -> np.ndarray:
         advice = "Divide millimetres by 1000 and centimetres by 100" if width > 1 else "Check them"
         raise InputError(f"{fact}, so the positions are evidently not in metres. {advice}.")
     if width > _WIDE:
-        warnings.warn(f"{fact}. Check that the positions are in metres.", stacklevel=2)
+        warnings.warn(f"{fact}. Check that the positions are in metres.", stacklevel=3)
     return positions
 
 
@@ -60,10 +79,10 @@ def _without_brackets(lines: list[Line]) -> list[Line]:
 def _headed(path: Path, table: Table, body: list[Row]) -> np.ndarray:
     rows = np.zeros((len(body), 3))
     for row, (line, cells, _) in zip(rows, body, strict=True):
-        extra = len(cells) - table.width
+        extra = len(cells) - len(table.headings)
         if extra > 0 and number(cells[0]) is None:
             cells = cells[extra:]  # a name with spaces, or one without a heading
-        elif extra > 0 and number(cells[table.width]) is not None:
+        elif extra > 0 and number(cells[len(table.headings)]) is not None:
             raise line.error(path, "there are more numbers than headings.")
         for axis, (position, scale) in table.columns.items():
             value = number(cells[position]) if position < len(cells) else None

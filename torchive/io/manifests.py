@@ -1,4 +1,4 @@
-"""Lists of recordings and their guidance, in JSON Lines or CSV."""
+"""Lists of recordings and their guidance, in JSON Lines or CSV: our own, and NeMo's."""
 
 import csv
 import json
@@ -8,20 +8,36 @@ import re
 import unicodedata
 import warnings
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 from torchive.io._errors import InputError
-from torchive.io._tables import number, split
-from torchive.io._text import Line, read_lines
+from torchive.io._kinds import expecting
+from torchive.io._tables import number, seconds, split
+from torchive.io._text import Line, read_text, split_lines
+from torchive.io.documents import json_objects, json_start
 from torchive.io.names import fold, natural_key
 
-MAX_MEGABYTES = 500
+MAX_MEGABYTES, MAX_ROWS = 500, 2_000_000
 _PATHS = ("target", "rival", "activity", "enrollment", "pilot", "array")
 _MIXTURE = re.compile(r"mixture(?:[ _.-]?[0-9]+)?")
-_KNOWN = {"id", "speaker", "direction", *_PATHS}
-_JSON = re.compile(r"\s*(?:\{|\[\s*(?:\{|\]|$))")
+_KNOWN = {"id", "speaker", "direction", "offset", "duration", *_PATHS}
+NEMO_AUDIO = ("audio_filepath", "input_filepath")
+_SYNONYMS = {"enrolment": "enrollment", "target_filepath": "target"}
+# Names that are not read, but look as if they meant the field beside them.
+_NEAR_MISSES = {
+    "activity": r"rttm|textgrid|labels|turns|diari[sz]|activit|^vad|^eaf|^stm|^segments",
+    "speaker": r"(?<!num_)(?:speaker|talker)(?!s)|^spk|participant|^person|^who$",
+    "enrollment": r"^enrol|voice_?sample",
+    "direction": r"azimuth|^doa|^angle|^direction",
+    "array": r"geometry|positions|^array",
+    "pilot": r"^pilot|lapel|close.?talk|headset",
+    "offset": r"^(?:start|begin|onset|offset)(?:$|[ _(]|time)",
+    "duration": r"^(?:end|stop|dur|duration)(?:$|[ _(]|time)",
+    "--channels": r"^channel$|channel_selector",
+}
+_LABEL_FILE = re.compile(r"\.(?:rttm|textgrid|eaf|stm|vtt|srt)$", re.IGNORECASE)
 Rows = Iterator[tuple[Line, list[tuple[str, Any]]]]
 
 
@@ -33,6 +49,7 @@ class Entry:
         mixture: one file, or one for each microphone.
         direction: an azimuth, or an azimuth and an elevation, in degrees.
         fields: the whole row as it was written, under lower-case names.
+        offset, duration: the segment of the mixture that is meant, in seconds.
     """
 
     id: str
@@ -46,6 +63,16 @@ class Entry:
     direction: float | tuple[float, float] | None = None
     array: Path | None = None
     fields: Mapping[str, Any] = field(default_factory=dict, hash=False)
+    offset: float | None = None
+    duration: float | None = None
+
+    @property
+    def span(self) -> tuple[float, float] | None:
+        """The segment's start and end, which may be infinite. ``None`` is the whole recording."""
+        if self.offset is None and self.duration is None:
+            return None
+        start = self.offset or 0.0
+        return start, round(start + (self.duration or math.inf), 9)
 
 
 def read_manifest(path: str | os.PathLike[str]) -> list[Entry]:
@@ -54,12 +81,19 @@ def read_manifest(path: str | os.PathLike[str]) -> list[Entry]:
     Paths in it are relative to its folder. The files that it names need not exist.
     """
     path = Path(path)
-    lines = read_lines(path, "a manifest", MAX_MEGABYTES)
-    first = next((line for line in lines[:200] if _JSON.match(line.text)), None)
-    if first and not _header(lines[: first.number - 1], comments=False):
-        rows = _json_rows(path, lines[first.number - 1 :])  # anything above is a title
+    with expecting("manifest", path):
+        return parse_manifest(path, read_text(path, "a manifest", MAX_MEGABYTES))
+
+
+def parse_manifest(path: Path, text: str) -> list[Entry]:
+    """Return the entries in the text of the manifest at ``path``."""
+    if text.count("\n") > MAX_ROWS:
+        raise InputError(f"{path} has more than {MAX_ROWS:,} lines, which is the limit. Split it.")
+    start = json_start(text)
+    if start is not None and not _header(split_lines(path, text[:start], MAX_ROWS), comments=False):
+        rows: Rows = ((line, list(row.items())) for line, row in json_objects(path, text))
     else:
-        rows = _csv_rows(path, lines)
+        rows = _csv_rows(path, split_lines(path, text, MAX_ROWS))
     entries: list[Entry] = []
     seen: dict[str, int] = {}
     for line, pairs in rows:
@@ -67,6 +101,8 @@ def read_manifest(path: str | os.PathLike[str]) -> list[Entry]:
             entry = _entry(pairs, path.parent)
         except ValueError as error:
             raise line.error(path, str(error)) from None
+        if entry.id in seen and "id" not in entry.fields and entry.fields.keys() & NEMO_AUDIO:
+            entry = replace(entry, id=f"{entry.id}-{len(entries) + 1}")  # NeMo's rows have no ids.
         if entry.id in seen:
             raise line.error(
                 path,
@@ -77,29 +113,26 @@ def read_manifest(path: str | os.PathLike[str]) -> list[Entry]:
         entries.append(entry)
     if not entries:
         raise InputError(f"{path} lists no recordings. Each row needs an 'id' and a 'mixture'.")
+    _warn_of_near_misses(path, entries)
     return entries
 
 
-def _json_rows(path: Path, lines: list[Line]) -> Rows:
-    """Yield the objects of JSON Lines, of a JSON list, or of either spread over many lines."""
-    text = "\n".join(
-        "" if line.text.lstrip().startswith(("#", "//", "```")) else line.text for line in lines
-    )
-    decoder, gap = json.JSONDecoder(strict=False), re.compile(r"[\s,\[\]]*")
-    position = row = 0
-    while (start := gap.match(text, position).end()) < len(text):  # type: ignore[union-attr]
-        row += text.count("\n", position, start)
-        try:
-            value, position = decoder.raw_decode(text, start)
-        except (ValueError, RecursionError) as error:
-            reason = getattr(error, "msg", "too large")
-            raise lines[row].error(
-                path, f"this is not valid JSON ({reason}). Use double quotes, and / in paths."
-            ) from None
-        if not isinstance(value, dict):
-            raise lines[row].error(path, 'expected an object: {"id": ..., "mixture": ...}.')
-        yield lines[row], list(value.items())
-        row += text.count("\n", start, position)
+def _warn_of_near_misses(path: Path, entries: list[Entry]) -> None:
+    examples = {k: v for entry in entries for k, v in entry.fields.items() if not _is_absent(k, v)}
+    for name in [name for name in examples if name not in _KNOWN][:100]:
+        meant = next((k for k, pattern in _NEAR_MISSES.items() if re.search(pattern, name)), None)
+        if isinstance(examples[name], str) and _LABEL_FILE.search(examples[name]):
+            meant = "activity"
+        if meant and any(
+            getattr(entry, meant, None) is None and not _is_absent(name, entry.fields.get(name))
+            for entry in entries
+        ):
+            advice = f"use {meant}" if meant[0] == "-" else f"give it as {meant!r}"
+            warnings.warn(
+                f"{path}: the column {name!r} is ignored. If it says which talker or which audio "
+                f"is meant, {advice}.",
+                stacklevel=4,
+            )
 
 
 def _header(lines: list[Line], *, comments: bool = True) -> tuple[Line, str, list[str]] | None:
@@ -168,13 +201,15 @@ def _entry(pairs: list[tuple[str, Any]], folder: Path) -> Entry:
     fields: dict[str, Any] = {}
     mixtures = []
     for name, value in pairs:
-        name = {"enrolment": "enrollment"}.get(fold(name), fold(name))
+        name = _SYNONYMS.get(fold(name), fold(name))
         if _MIXTURE.fullmatch(name):
             mixtures.append((name, value))
         elif name in _KNOWN and fields.get(name, value) != value:
             raise ValueError(f"{name!r} is given twice.")
         fields[name] = value
     given = {name: value for name, value in fields.items() if not _is_absent(name, value)}
+    if not mixtures:
+        mixtures = [(name, given[name]) for name in NEMO_AUDIO if name in given][:1]
     mixture = tuple(
         _path("mixture", item, folder)
         for name, value in sorted(mixtures, key=lambda pair: natural_key(pair[0]))
@@ -184,14 +219,33 @@ def _entry(pairs: list[tuple[str, Any]], folder: Path) -> Entry:
     if not mixture:
         raise ValueError("there is no 'mixture': give a path, or one for each microphone.")
     paths = {name: _path(name, given[name], folder) for name in _PATHS if name in given}
+    if mixtures[0][0] in NEMO_AUDIO:
+        mixture = tuple(_located(file, folder) for file in mixture)
+    offset, duration = (_time(name, given.get(name)) for name in ("offset", "duration"))
+    stem = mixture[0].stem + (f"-{round(1000 * offset):08}" if offset is not None else "")
     return Entry(
-        id=_text("id", given.get("id", mixture[0].stem)),
+        id=_text("id", given.get("id", stem)),
         mixture=mixture,
         speaker=_text("speaker", given["speaker"]) if "speaker" in given else None,
         direction=_direction(given["direction"]) if "direction" in given else None,
         fields=fields,
+        offset=offset,
+        duration=duration or None,  # NeMo writes 0 for all of it.
         **paths,
     )
+
+
+def _located(file: Path, folder: Path) -> Path:
+    """NeMo looks beside the manifest first, and then in the current folder."""
+    here = file.relative_to(folder) if file.is_relative_to(folder) else file
+    return here if not os.path.exists(file) and os.path.exists(here) else file
+
+
+def _time(name: str, value: Any) -> float | None:
+    time = seconds(str(value))
+    if value is not None and (time is None or not 0 <= time < 1e9):
+        raise ValueError(f"{name!r} must be seconds, from 0 up, not {json.dumps(value)[:40]}.")
+    return time
 
 
 def _is_absent(name: str, value: Any) -> bool:

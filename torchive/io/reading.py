@@ -4,6 +4,7 @@ import os
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import closing
+from itertools import islice
 from pathlib import Path
 from typing import Self
 from weakref import WeakSet
@@ -14,6 +15,8 @@ import soundfile
 from torchive.io._decoders import Chunks, Decoder, SoundfileDecoder, UnclosedWavDecoder
 from torchive.io._errors import InputError, reading
 from torchive.io._headers import uncounted_audio
+from torchive.io._kinds import expecting
+from torchive.io._ogg import OggDecoder, chain
 
 Paths = str | os.PathLike[str] | Iterable[str | os.PathLike[str]]
 
@@ -28,6 +31,8 @@ MAX_CHANNELS = 128
 MIN_RATE, MAX_RATE = 1_000, 768_000
 # Merged files may differ in length by the larger of these two.
 _BRIDGED_SECONDS, _BRIDGED_SHARE = 1.0, 0.01
+# A channel is low-passed if it has less than this share of the others' treble, over some seconds.
+_LEAST_TREBLE, _TREBLE_SECONDS = 0.01, 5
 
 
 class AudioReader:
@@ -39,6 +44,8 @@ class AudioReader:
         channels: how many channels each block has.
         frames: the exact length, or ``None`` if only decoding can tell.
         duration: the length in seconds, which may be an estimate or ``None``.
+        seeks: whether reading from a later start skips what lies before it undecoded.
+        lfe: the channels that a lossy surround codec has low-passed. They are no microphones.
     """
 
     def __init__(self, paths: Paths, *, channels: Sequence[int] | None = None) -> None:
@@ -58,12 +65,16 @@ class AudioReader:
         self.channels = len(self._origins)
         self.frames = _common_length(self._decoders)
         self.duration = self.frames / self.sample_rate if self.frames else decoders[0].duration
+        self.seeks = all(decoder.seeks for decoder in self._decoders)
+        self.lfe = tuple(i for i, origin in enumerate(self._origins) if _is_low_passed(*origin))
 
-    def blocks(self, frames: int) -> Iterator[np.ndarray]:
-        """Yield ``(channel, frames)`` float32 arrays from the start. The last may be shorter."""
+    def blocks(self, frames: int, *, start: int = 0) -> Iterator[np.ndarray]:
+        """Yield ``(channel, frames)`` float32 arrays from ``start``. The last may be shorter."""
         if frames < 1:
             raise ValueError(f"a block must have at least one frame, not {frames}.")
-        blocks = self._blocks(frames)
+        if start < 0:
+            raise ValueError(f"start counts frames from 0, so it cannot be {start}.")
+        blocks = self._blocks(frames, start)
         self._passes.add(blocks)
         return blocks
 
@@ -78,9 +89,8 @@ class AudioReader:
     def __exit__(self, *exception: object) -> None:
         self.close()
 
-    def _blocks(self, frames: int) -> Chunks:
-        streams = {decoder: _regrouped(decoder.chunks(), frames) for decoder in self._decoders}
-        done = 0
+    def _blocks(self, frames: int, done: int) -> Chunks:
+        streams = {d: _regrouped(d.chunks_from(done), frames) for d in self._decoders}
         try:
             while (block := self._next_block(streams)).size:
                 self._check_finite(block, done)
@@ -153,7 +163,7 @@ def read_audio(paths: Paths, *, channels: Sequence[int] | None = None) -> tuple[
 
 def _open_decoders(path: Path) -> list[Decoder]:
     """Return the streams that make up the recording in ``path``: nearly always one."""
-    with reading(path):
+    with expecting("audio", path), reading(path):
         path.stat()
         if not path.is_file():
             raise InputError(f"{path} is a pipe or a device. Save the audio to a file first.")
@@ -164,13 +174,37 @@ def _open_decoders(path: Path) -> list[Decoder]:
         # libsndfile reads MP3 too, but stops at its estimate of the length and prints to stderr.
         if not (head.startswith(b"ID3") or head[0] == 0xFF or path.suffix.lower() == ".mp3"):
             try:
-                start = uncounted_audio(path)
-                return [UnclosedWavDecoder(path, start) if start else SoundfileDecoder(path)]
+                if head != b"OggS":
+                    start = uncounted_audio(path)
+                    return [UnclosedWavDecoder(path, start) if start else SoundfileDecoder(path)]
+                if links := chain(path):
+                    return [OggDecoder(path, links)]
             except (soundfile.SoundFileError, TypeError):  # TypeError: the suffix is .raw
                 pass
         from torchive.io._ffmpeg import open_tracks  # loading FFmpeg takes a while
 
         return open_tracks(path)
+
+
+def _is_low_passed(decoder: Decoder, channel: int) -> bool:
+    """Listen to a channel that is marked as LFE, since some encoders leave it whole."""
+    if channel != decoder.lfe:
+        return False
+    with closing(_regrouped(decoder.chunks(), decoder.sample_rate)) as seconds:
+        sounding = islice(filter(np.any, seconds), _TREBLE_SECONDS)
+        treble = sum((_treble(second) for second in sounding), np.zeros(decoder.channels))
+    if treble[channel] >= _LEAST_TREBLE * np.median(treble):
+        return False
+    warnings.warn(
+        f"channel {channel} of {decoder.path} is a lossy surround file's LFE channel: it is "
+        "low-passed, so it is no microphone. The commands leave it out unless --channels names it.",
+        stacklevel=2,
+    )
+    return True
+
+
+def _treble(samples: np.ndarray) -> np.ndarray:
+    return np.square(np.diff(samples, 2), dtype=np.float64).sum(1)
 
 
 def _regrouped(chunks: Chunks, frames: int) -> Chunks:

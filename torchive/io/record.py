@@ -97,7 +97,7 @@ class Record:
             added = []
             for line in wanted:
                 if line["error"] or not self._is_current(line):
-                    error = line["error"] or self._obstacle(line["output"])
+                    error = line["error"] or self.obstacle(line["output"])
                     added.append(self._in_state(line, "failed" if error else "pending", error))
             self._add(added)
 
@@ -106,7 +106,7 @@ class Record:
         target = self.folder / line["output"]
         with self._turn():
             # Checked again, because hours may have passed.
-            error = line["error"] or self._obstacle(line["output"])
+            error = line["error"] or self.obstacle(line["output"])
             if not error:
                 assert staged is not None
                 error = self._publish(line | results, staged, target, sha256)
@@ -145,7 +145,8 @@ class Record:
             and self._signature(wanted["output"]) == line["written"]
         )
 
-    def _obstacle(self, output: str) -> str | None:
+    def obstacle(self, output: str) -> str | None:
+        """Return why an output cannot be put in its place, if it cannot."""
         target = self.folder / output
         if not os.path.lexists(target) or self._signature(output):
             return None

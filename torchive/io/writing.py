@@ -39,6 +39,7 @@ _ENCODINGS = {
 OUTPUT_SUFFIXES = frozenset({".wav", *_ENCODINGS})
 """The lower-case suffixes of the formats that can be written."""
 
+BITS = {16: "PCM_16", 24: "PCM_24", 32: "FLOAT"}
 _RIFF_LIMIT = 2**32 - 1
 _HEADER_BYTES = 94
 
@@ -49,9 +50,14 @@ class AudioWriter:
     The file appears when the ``with`` block ends without an error. WAV is 32-bit float, so any
     level is kept, and becomes RF64 past 4 GB. In a format that would clip, the whole file is
     turned down just enough, with a warning.
+
+    Args:
+        bits: 16 or 24 for whole numbers, or 32 for floats, where the format has the choice.
     """
 
-    def __init__(self, path: str | os.PathLike[str], sample_rate: int) -> None:
+    def __init__(
+        self, path: str | os.PathLike[str], sample_rate: int, *, bits: int | None = None
+    ) -> None:
         self.path, self.sample_rate = Path(path), int(sample_rate)
         if self.path.suffix.lower() not in OUTPUT_SUFFIXES:
             raise InputError(
@@ -61,6 +67,14 @@ class AudioWriter:
         if self.sample_rate < 1:
             raise ValueError(f"sample_rate must be positive, not {sample_rate}.")
         self._encoding = _ENCODINGS.get(self.path.suffix.lower())
+        if bits is not None and (self._encoding or bits != 32):
+            format = self._encoding.format if self._encoding else "WAV"
+            if bits not in BITS or not soundfile.check_format(format, BITS[bits]):
+                raise InputError(
+                    f"cannot write {self.path}: that format has no {bits}-bit samples. WAV has 16, "
+                    "24 and 32, and FLAC 16 and 24."
+                )
+            self._encoding = _Encoding(format, BITS[bits], math.inf if bits == 32 else 1.0)
         self._check_encoding(channels=1)
         self._samples: BinaryIO | None = None
 
@@ -126,14 +140,17 @@ class AudioWriter:
                 )
 
     def _encode(self, samples: BinaryIO, encoding: _Encoding) -> None:
-        if encoding.format == "AIFF" and 3 * self._frames * self._channels > 2**31 - 1024:
+        size = {"PCM_16": 2, "PCM_24": 3}.get(encoding.subtype, 4) * self._frames * self._channels
+        if encoding.format == "WAV" and size > _RIFF_LIMIT - _HEADER_BYTES:
+            encoding = encoding._replace(format="RF64")
+        if encoding.format == "AIFF" and size > 2**31 - 1024:
             raise InputError(f"cannot write {self.path}: AIFF ends at 2 GB. Write WAV instead.")
         gain = 1.0
         if self._peak > encoding.ceiling:
             gain = encoding.ceiling / self._peak
             warnings.warn(
                 f"{self.path} was turned down by {_decibels(1 / gain)} dB so that it does not "
-                "clip. Write WAV to keep the level.",
+                "clip. Write 32-bit WAV to keep the level.",
                 stacklevel=3,
             )
         sink = _Sink(self._file)
@@ -162,9 +179,11 @@ class AudioWriter:
                 ) from None
 
 
-def write_audio(path: str | os.PathLike[str], samples: ArrayLike, sample_rate: int) -> None:
+def write_audio(
+    path: str | os.PathLike[str], samples: ArrayLike, sample_rate: int, *, bits: int | None = None
+) -> None:
     """Write ``(time,)`` or ``(channel, time)`` samples, as :class:`AudioWriter` does."""
-    with AudioWriter(path, sample_rate) as writer:
+    with AudioWriter(path, sample_rate, bits=bits) as writer:
         writer.write(samples)
 
 

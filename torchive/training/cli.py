@@ -21,6 +21,7 @@ from lightning.pytorch.utilities.exceptions import MisconfigurationException, SI
 from lightning.pytorch.utilities.model_helpers import is_overridden
 
 from torchive._extras import require
+from torchive.io.documents import check_yaml
 from torchive.training.callbacks import CHECKPOINT_NAME, MODEL_NAME, Progress, SaveRun
 from torchive.training.module import ExtractionTask, check_checkpoint
 
@@ -45,6 +46,29 @@ _NEEDLESS_WARNINGS = (
     "You're resuming from a checkpoint that ended",
     ".*LeafSpec.*is deprecated",
 )
+_ESSENTIALS = """\
+Train a pilot network. Start from a config, and change what you need:
+
+    torchive train --config configs/quick.yaml --trainer.max_steps 500
+
+The settings that matter most:
+
+    --config FILE                    the settings as YAML; later files and flags win
+    --trainer.default_root_dir DIR   where the run goes; the same command resumes it
+    --trainer.max_steps N            when to stop
+    --trainer.max_time DD:HH:MM:SS   or stop after this long
+    --trainer.accelerator cpu|gpu    what to train on
+    --trainer.devices N              how many of them
+    --model.pretrained PATH          fine-tune this model
+    --model.learning_rate RATE       its peak, after the warm-up
+    --data.speech FOLDER             clean speech, with a folder for each speaker
+    --data.noise FOLDER              noises to mix with it
+    --data.batch_size N              clips in a step
+    --data.workers N                 processes that mix the clips
+
+`--data.help torchive.training.MixingDataModule` lists the settings of the data, and
+`--print_config` shows the values in use. All the other settings follow.
+"""
 
 
 class _CLI(LightningCLI):
@@ -95,6 +119,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     arguments = list(sys.argv[1:] if argv is None else argv)
     if arguments[:1] == ["fit"]:  # Lightning's name for the only thing done here
         del arguments[0]
+    if {"-h", "--help"} & set(arguments):
+        print(_ESSENTIALS, flush=True)
     for module in "jsonargparse", "tensorboard":
         require(module, "train")
     _check_config_files(arguments)
@@ -126,7 +152,7 @@ def _train(arguments: list[str]) -> None:
         parser_kwargs={
             "prog": "torchive train",
             "usage": "%(prog)s --config FILE [--SECTION.SETTING VALUE ...]",
-            "description": "Train a pilot network. configs/quick.yaml is a config to start from.",
+            "description": "Every setting. Those of the trainer are Lightning's.",
         },
         args=arguments,
         run=False,
@@ -197,6 +223,7 @@ def _check_config_files(arguments: list[str]) -> None:
     for flag, name in pairwise(words):
         if flag in ("-c", "--config"):
             try:
+                check_yaml(Path(name), "train")
                 config = yaml.safe_load(Path(name).read_text(encoding="utf-8-sig"))
             except UnicodeError:
                 raise ValueError(f"the config {name} is not UTF-8 text: save it as that") from None

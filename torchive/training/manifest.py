@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 from torch.utils.data import default_collate
 
-from torchive.io import Entry, InputError, open_audio, read_audio, read_labels, read_manifest
+from torchive.io import Entry, InputError, open_audio, read_labels, read_manifest
+from torchive.io.excerpts import covers_more, in_frames, read_span
 from torchive.training.activity import span_mask
 from torchive.training.audio import read_sound, resample
 from torchive.training.corpus import hold_out
@@ -24,7 +25,8 @@ class ManifestDataModule(StreamDataModule):
     """Reads rows with a ``mixture`` and a ``target``, which is the talker at the first microphone.
 
     Rows may differ in length, rate and number of microphones. A row's ``activity`` and ``pilot``
-    (aligned with the mixture) are its guidance, and its ``kind`` names it in the logs.
+    (aligned with the mixture) are its guidance, and its ``kind`` names it in the logs. Its
+    ``offset`` and ``duration`` choose a segment.
 
     Args:
         train: the manifest to train on
@@ -165,13 +167,14 @@ class _Batches:
 
     def _item(self, rng: np.random.Generator, entry: Entry, rate: int) -> dict[str, Any]:
         assert entry.target is not None
-        mixture = read_audio(entry.mixture)[0]
+        with open_audio(entry.mixture) as reader:
+            mixture = read_span(reader, entry.span)
         length = mixture.shape[1]
         if not mixture.any():
             raise InputError(f"{entry.mixture[0]} is silent.")
         arrays = {
             "mixture": mixture,
-            "target": _read_aligned(entry.target, length, rate),
+            "target": _read_aligned(entry.target, entry, length, rate),
             "activity": np.ones(length, np.float32),
             "signal": np.zeros(length, np.float32),
         }
@@ -180,9 +183,10 @@ class _Batches:
             labels = read_labels(entry.activity, recording=[entry.id, entry.mixture[0].stem])
             # With one name in the labels there is no choice, whatever the row calls its speaker.
             spans = labels.select(entry.speaker if len(labels.speakers) > 1 else None)[0]
-            arrays["activity"] = span_mask(np.array(spans).reshape(-1, 2), length, rate)
+            times = np.array(spans).reshape(-1, 2) - (entry.offset or 0)
+            arrays["activity"] = span_mask(times.clip(0), length, rate)
         if guided and entry.pilot:
-            arrays["signal"] = _read_aligned(entry.pilot, length, rate)
+            arrays["signal"] = _read_aligned(entry.pilot, entry, length, rate)
         kept = length if self.seconds is None else min(round(self.seconds * rate), length)
         start = rng.integers(length - kept + 1)
         return {name: array[..., start : start + kept] for name, array in arrays.items()} | {
@@ -204,9 +208,12 @@ class _Batches:
         )
 
 
-def _read_aligned(path: Path, length: int, rate: int) -> np.ndarray:
+def _read_aligned(path: Path, entry: Entry, length: int, rate: int) -> np.ndarray:
     samples, own_rate = read_sound(path)
     signal = resample(samples[0], own_rate, rate)
+    if entry.span and covers_more(len(signal) / rate, entry.span, length / rate):
+        start, count = in_frames(entry.span, rate)
+        signal = signal[start:][:count]
     if abs(len(signal) - length) > _LENGTH_TOLERANCE * rate:
         raise InputError(
             f"{path} lasts {len(signal) / rate:.2f} s, but its mixture {length / rate:.2f} s. "

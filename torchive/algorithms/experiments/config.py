@@ -9,6 +9,7 @@ from typing import Any
 
 from torchive._arguments import count
 from torchive._extras import require
+from torchive.io.documents import check_yaml
 
 VERSION = 1
 
@@ -57,6 +58,7 @@ def _read(path: Path, seen: tuple[Path, ...]) -> dict[str, Any]:
     yaml = require("yaml", "paper")
     if path.resolve() in seen:
         raise ValueError(f"{path} is its own base")
+    check_yaml(path, "paper")
     # PyYAML takes 1e-3 for text unless it has a decimal point.
     loader: Any = type("Loader", (yaml.SafeLoader,), {})
     exponent = re.compile(r"[-+]?[0-9.]*[0-9][eE][-+]?[0-9]+$")

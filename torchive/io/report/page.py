@@ -40,6 +40,7 @@ class ReportItem:
         mixture: its file, or one for each microphone.
         pilot: a coarse curve at any scale, evenly spaced over the whole recording.
         reference_channel: the channel of the mixture that is shown as "before".
+        offset: where the output begins in the mixture, in seconds.
     """
 
     name: str
@@ -50,6 +51,7 @@ class ReportItem:
     pilot: ArrayLike | None = None
     scores: Mapping[str, float] = field(default_factory=dict)
     reference_channel: int = 0
+    offset: float = 0.0
 
 
 def write_report(
@@ -112,7 +114,9 @@ def _describe(item: ReportItem, home: Path, store: Store) -> dict[str, Any]:
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", UserWarning)  # the item has them from the first read
-            preview = previews.read_preview(item.mixture, item.reference_channel, item.output)
+            preview = previews.read_preview(
+                item.mixture, item.reference_channel, item.output, item.offset
+            )
     except InputError as error:
         data["warnings"].append(f"there is no preview: {error}")
         return data

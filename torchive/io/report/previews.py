@@ -2,12 +2,13 @@
 
 import io
 from collections.abc import Sequence
-from fractions import Fraction
+from itertools import islice
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 import soundfile
+import soxr
 
 from torchive.io.reading import AudioReader, open_audio
 
@@ -26,8 +27,8 @@ class Preview(NamedTuple):
     seconds: float
 
 
-def read_preview(mixture: Sequence[Path], channel: int, output: Path) -> Preview:
-    """Return the segment in which the output is loudest, in constant memory."""
+def read_preview(mixture: Sequence[Path], channel: int, output: Path, offset: float = 0) -> Preview:
+    """Return where the output, which begins ``offset`` seconds into the mixture, is loudest."""
     with (
         open_audio(output, channels=[0]) as after,
         open_audio(mixture, channels=[channel]) as before,
@@ -38,23 +39,19 @@ def read_preview(mixture: Sequence[Path], channel: int, output: Path) -> Preview
         ]
         energy, frames = np.transpose(sums)
         start = int(np.convolve(energy, np.ones(min(SECONDS, len(energy))), "valid").argmax())
-        pair = _segment(before, start), _segment(after, start)
+        later = _segment(after, start)
+        pair = _segment(before, offset + start)[: len(later)], later
     # One gain for both keeps their levels comparable, and leaves the encoder some headroom.
     gain = 0.8 / (max(np.abs(signal).max() for signal in pair) or 1)
     return Preview(pair[0] * gain, pair[1] * gain, start, frames.sum() / after.sample_rate)
 
 
-def _segment(reader: AudioReader, start: int) -> np.ndarray:
-    import av
-
-    numbered = zip(range(start + SECONDS), reader.blocks(reader.sample_rate), strict=False)
-    parts = [second for i, second in numbered if i >= start]
-    if parts and reader.sample_rate != RATE:
-        frame = av.AudioFrame.from_ndarray(np.concatenate(parts, 1), format="flt", layout="mono")
-        frame.sample_rate, frame.time_base = reader.sample_rate, Fraction(1, reader.sample_rate)
-        resampler = av.AudioResampler(rate=RATE)
-        parts = [f.to_ndarray() for f in (*resampler.resample(frame), *resampler.resample(None))]
-    return np.concatenate(parts, 1)[0] if parts else np.zeros(1, np.float32)
+def _segment(reader: AudioReader, start: float) -> np.ndarray:
+    rate = reader.sample_rate
+    parts = list(islice(reader.blocks(rate, start=round(start * rate)), SECONDS))
+    samples = np.concatenate(parts, 1)[0] if parts else np.zeros(0, np.float32)
+    samples = samples if rate == RATE else soxr.resample(samples, rate, RATE)
+    return samples if len(samples) else np.zeros(1, np.float32)
 
 
 def spectrograms(*signals: np.ndarray) -> list[np.ndarray]:

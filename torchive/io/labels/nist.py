@@ -1,11 +1,11 @@
-"""NIST's RTTM format of speaker turns."""
+"""NIST's formats: RTTM of speaker turns, and STM of transcribed segments."""
 
 import re
 from pathlib import Path
-from typing import NamedTuple
 
 from torchive.io._tables import seconds, split
 from torchive.io._text import Line
+from torchive.io.labels.spans import Label
 from torchive.io.names import tidy
 
 _RTTM_TYPES = re.compile(
@@ -14,13 +14,10 @@ _RTTM_TYPES = re.compile(
     re.IGNORECASE,
 )
 _NOT_A_NAME = re.compile(r"<?NA>?|-|[0-9]*[.,][0-9]+", re.IGNORECASE)
-
-
-class Label(NamedTuple):
-    start: float
-    end: float
-    speaker: str
-    recording: str
+_DAMAGED = re.compile(r"<NA>|\d[.,]\d+[\s,;]+\d+[.,]\d", re.IGNORECASE)
+_STM = re.compile(r"\s*(\S+)\s+(\S+)\s+(\S+)\s+([\d.,]+)\s+([\d.,]+)(?:\s+(.*))?")
+_STM_CHANNEL = re.compile(r"[A-Z]|[A-Za-z]*\d+|<?NA>?")
+_STM_GAP = re.compile("inter_?segment_gap|excluded_region|ignore_time_segment_in_scoring", re.I)
 
 
 def is_rttm(lines: list[Line]) -> bool:
@@ -59,13 +56,43 @@ def read_rttm(path: Path, lines: list[Line]) -> list[Label]:
                 raise line.error(path, "the duration is negative.")
             labels.append(Label(start, round(start + duration, 9), speaker, recording))
             continue
+        is_title = not labels and not _DAMAGED.search(line.text)
         if kind := _RTTM_TYPES.match(line.text):
-            is_title = not labels and not re.search(r"\d[.,]\d", line.text)
-            harmless = is_title or kind[1].upper() != "SPEAKER"
+            harmless = kind[1].upper() != "SPEAKER" or (
+                is_title and not re.search(r"\d[.,]\d", line.text)
+            )
         else:
-            harmless = not labels or not line.has_content or line.text.lstrip().startswith(";")
+            harmless = is_title or _is_remark(line)
         if not harmless:
             raise line.error(
                 path, "expected SPEAKER recording channel start duration <NA> <NA> name."
             )
     return labels
+
+
+def is_stm(path: Path, lines: list[Line]) -> bool:
+    rows = [_STM.fullmatch(line.text) for line in lines[:1000] if not _is_remark(line)]
+    if path.name.lower().removesuffix(".gz").rpartition(".")[2] == "stm":
+        return any(rows)
+    # Without words after the times, "Ana B Lopez 0.2 1.9" would fit too.
+    fits = [r for r in rows if r and _STM_CHANNEL.fullmatch(r[2]) and seconds(r[1]) is None]
+    return 2 * len(fits) > len(rows) and any(re.match(r"[^\d\s]", row[6] or "") for row in fits)
+
+
+def read_stm(path: Path, lines: list[Line]) -> list[Label]:
+    labels: list[Label] = []
+    for line in lines:
+        if _is_remark(line):
+            continue
+        row = _STM.fullmatch(line.text)
+        start, end = (seconds(row[4]), seconds(row[5])) if row else (None, None)
+        if row and start is not None and end is not None and start <= end:
+            if not _STM_GAP.search(line.text):
+                labels.append(Label(start, end, tidy(row[3]), tidy(row[1])))
+        elif labels or row or re.search(r"\d[.,]\d", line.text):  # but not a title
+            raise line.error(path, "expected recording channel speaker start end words.")
+    return labels
+
+
+def _is_remark(line: Line) -> bool:
+    return not line.has_content or line.text.lstrip().startswith(";")

@@ -1,0 +1,57 @@
+"""The files that describe a corpus's outputs to the toolkit that it came from."""
+
+import os
+import warnings
+from collections import defaultdict
+from collections.abc import Sequence
+from pathlib import Path
+
+from torchive.batch.task import Task
+from torchive.io import InputError
+from torchive.io.corpora import Index, Output
+from torchive.io.record import Record, sha256_of
+
+
+def check_indexes(tasks: Sequence[Task], record: Record) -> None:
+    """Refuse, before the work, an index that would replace an input or somebody else's file."""
+    for index, listed in _by_index(tasks).items():
+        sources = {path.resolve() for task in listed for path in task.references[:1]}
+        for name in index.files:
+            if (record.folder / name).resolve() in sources:
+                raise InputError(
+                    f"{record.folder / name} is an input, and the list of the outputs would "
+                    "overwrite it: choose another output folder"
+                )
+            if obstacle := record.obstacle(name):
+                raise InputError(obstacle)
+
+
+def write_indexes(tasks: Sequence[Task], record: Record, staging: Path) -> None:
+    """List the outputs that are done, whichever run made them."""
+    for index, listed in _by_index(tasks).items():
+        folder, lines = record.folder.absolute(), record.lines
+        outputs = [
+            Output(task.utterance, folder / task.output, line["seconds"], line["sample_rate"])
+            for task in listed
+            if task.utterance and (line := lines[task.output])["state"] == "done"
+        ]
+        source = " + ".join(dict.fromkeys(os.path.realpath(task.references[0]) for task in listed))
+        if (before := lines.get(index.files[0], {}).get("name", source)) != source:
+            warnings.warn(
+                f"{folder / index.files[0]} listed the outputs of {before}, and now lists those "
+                f"of {source}. To list both, give both to one command.",
+                stacklevel=2,
+            )
+        for name, content in index.write(outputs).items():
+            (staged := staging / name).write_bytes(content)
+            record.finish(record.pending(name, source, [], {}), staged, sha256_of(staged), {})
+            if error := record.lines[name]["error"]:
+                raise OSError(error)
+
+
+def _by_index(tasks: Sequence[Task]) -> dict[Index, list[Task]]:
+    groups = defaultdict(list)
+    for task in tasks:
+        if task.index:
+            groups[task.index].append(task)
+    return groups

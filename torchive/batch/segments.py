@@ -1,0 +1,74 @@
+"""Segments of recordings: who guides each, and which share a pass through the pipeline."""
+
+import hashlib
+import math
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+from torchive.batch.task import WHOLE, Context, Task
+from torchive.io.excerpts import Span
+
+_CONTEXT = 15  # seconds that are heard before a talker's first segment and after the last
+_JOB = 600  # seconds of short passes that go to a worker together, and share one read
+
+
+def in_context(tasks: Sequence[Task], *, by_turns: bool) -> list[Task]:
+    """Give each segment its context. One talker's segments of a recording share one.
+
+    Args:
+        by_turns: the segments' own speakers and times guide those that have no activity file.
+    """
+    contexts = {}
+    for segments in _by_recording(tasks):
+        turns = tuple(sorted((*task.span, task.speaker or "") for task in segments if task.span))
+        digest = hashlib.sha256(repr(turns).encode()).hexdigest()[:16]
+        talkers = defaultdict(list)
+        for task in segments:
+            speaker = task.speaker if by_turns and not task.guidance.activity else None
+            if speaker or task.guidance.given:
+                talkers[speaker, repr(task.guidance), task.recording].append(task)
+            else:  # Nothing says who is meant, so it is whoever is prominent in the segment.
+                contexts[id(task)] = Context(task.span or WHOLE)
+        for (speaker, *_), own in talkers.items():
+            # A pilot signal is aligned with the recording, not with a part of it.
+            window = WHOLE if own[0].guidance.pilot else _around([t.span or WHOLE for t in own])
+            context = Context(window, speaker, digest, turns) if speaker else Context(window)
+            contexts |= dict.fromkeys(map(id, own), context)
+    return [replace(task, context=contexts.get(id(task), task.context)) for task in tasks]
+
+
+def _around(spans: Sequence[Span]) -> Span:
+    start, end = min(start for start, _ in spans), max(end for _, end in spans)
+    return max(math.floor(start) - _CONTEXT, 0), end + _CONTEXT
+
+
+def passes(tasks: Sequence[Task]) -> list[list[Task]]:
+    """Group the segments of one recording by the pass that makes them, from first to last."""
+    groups = defaultdict(list)
+    for task in tasks:
+        groups[task.context, repr(task.guidance), task.recording].append(task)
+    return sorted(groups.values(), key=lambda group: group[0].context.window)
+
+
+def as_jobs(tasks: Sequence[Task]) -> Iterator[Task]:
+    """Yield what workers are given: a whole file's task as it is, and segments as ``parts``."""
+    yield from (task for task in tasks if not task.span)
+    for segments in _by_recording(tasks):
+        groups = passes(segments)
+        parts: list[Task] = []
+        seconds = 0.0
+        for group in groups:
+            start, end = group[0].context.window
+            parts, seconds = [*parts, *group], seconds + end - start
+            if seconds >= _JOB or group is groups[-1]:
+                yield replace(parts[0], parts=tuple(parts))
+                parts, seconds = [], 0.0
+
+
+def _by_recording(tasks: Sequence[Task]) -> list[list[Task]]:
+    recordings = defaultdict(list)
+    for task in tasks:
+        if task.span:
+            recordings[task.mixture, task.channels].append(task)
+    return list(recordings.values())

@@ -1,0 +1,47 @@
+"""Corpora in the forms of other toolkits, which are written again for the outputs."""
+
+import os
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+from torchive.io._kinds import CUTS, expecting, kind_of
+from torchive.io._text import read_text
+from torchive.io.corpora import cuts, kaldi, nemo
+from torchive.io.corpora.utterances import Output, Utterance
+from torchive.io.manifests import MAX_MEGABYTES, NEMO_AUDIO, parse_manifest
+
+_SUFFIXES = (".jsonl", ".ndjson", ".json", ".csv", ".tsv")
+
+
+class Index(NamedTuple):
+    """A toolkit's description of a folder of outputs."""
+
+    files: tuple[str, ...]
+    write: Callable[[Sequence[Output]], dict[str, bytes]]  # the content of those that it needs
+
+
+LHOTSE = Index((cuts.NAME,), cuts.write)
+KALDI = Index(kaldi.WRITTEN, kaldi.write)
+NEMO = Index((nemo.NAME,), nemo.write)
+
+
+def is_corpus(path: Path) -> bool:
+    """Return whether an input lists recordings, rather than being one or a folder of them."""
+    if os.path.isdir(path):
+        return os.path.isfile(path / "wav.scp")
+    return path.name == "wav.scp" or path.name.lower().removesuffix(".gz").endswith(_SUFFIXES)
+
+
+def read_corpus(path: Path) -> tuple[list[Utterance], Index | None, Path]:
+    """Return a corpus's utterances, the index that its outputs get, and its main file."""
+    if path.is_dir() or path.name == "wav.scp":
+        folder = path if path.is_dir() else path.parent
+        return kaldi.read(folder), KALDI, folder / "wav.scp"
+    with expecting("manifest", path):
+        text = read_text(path, "a manifest", MAX_MEGABYTES)
+        if kind_of(path, text) == CUTS:
+            return cuts.read(path, text), LHOTSE, path
+        entries = parse_manifest(path, text)
+    is_nemo = all("mixture" not in e.fields and e.fields.keys() & NEMO_AUDIO for e in entries)
+    return [Utterance(**vars(entry)) for entry in entries], NEMO if is_nemo else None, path

@@ -1,0 +1,131 @@
+"""Lhotse's CutSet.
+
+It is read as JSON. Lhotse itself would bring torch into the process that only plans.
+"""
+
+import gzip
+import math
+import os
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from torchive.io._errors import InputError
+from torchive.io.corpora.utterances import Output, Utterance, json_lines
+from torchive.io.documents import json_objects
+from torchive.io.manifests import MAX_ROWS
+
+NAME = "cuts.jsonl.gz"
+_KEPT = ("text", "language", "speaker", "gender", "custom")  # of a supervision
+
+
+def read(path: Path, text: str) -> list[Utterance]:
+    """Return an utterance for each supervision, and for each cut that has none."""
+    found: dict[object, tuple[str, Utterance]] = {}
+    for line, cut in json_objects(path, text):
+        try:
+            for one in _utterances(cut, path.parent):
+                # Overlapping cuts repeat a supervision.
+                key = (one.id, one.mixture, one.channels, round(one.offset or 0, 3))
+                found.setdefault(key, (cut["id"], one))
+        except KeyError as error:
+            raise line.error(path, f"this is not a whole Lhotse cut: it lacks {error}.") from None
+        except (AttributeError, TypeError, ValueError, OverflowError) as error:
+            raise line.error(path, f"this is not a Lhotse cut ({error}).") from None
+        if len(found) > MAX_ROWS:
+            raise InputError(
+                f"{path} has more than {MAX_ROWS:,} supervisions, the limit. Split it."
+            )
+    if not found:
+        raise InputError(f"{path} lists no cuts.")
+    uses = Counter(one.id for _, one in found.values())
+    return [
+        replace(one, id=f"{cut}-{one.id}") if uses[one.id] > 1 else one
+        for cut, one in found.values()
+    ]
+
+
+def _utterances(cut: dict[str, Any], folder: Path) -> Iterator[Utterance]:
+    name = str(cut["id"])
+    if not cut.get("recording"):
+        error = f"this {cut.get('type', 'cut')} has no recording of its own: call save_audio first"
+        yield Utterance(name, (), error=error)
+        return
+    start = _seconds(cut["start"])
+    audio = _audio(cut["recording"], cut["channel"], folder)
+    if not cut.get("supervisions"):
+        yield Utterance(name, offset=start, duration=_length(cut["duration"]), **audio)
+    for supervision in cut.get("supervisions") or ():
+        begin = start + _seconds(supervision["start"])  # It may reach out of its cut.
+        speaker = supervision.get("speaker")
+        yield Utterance(
+            str(supervision["id"]),
+            speaker=None if speaker in (None, "") else str(speaker),
+            offset=round(max(begin, 0), 9),
+            duration=_length(_seconds(supervision["duration"]) + min(begin, 0)),
+            fields={key: supervision.get(key) for key in _KEPT},
+            **audio,
+        )
+
+
+def _seconds(value: Any) -> float:
+    if isinstance(value, bool | str) or not abs(value) < 1e9:
+        raise ValueError(f"{value!r} is not a time")
+    return float(value)
+
+
+def _length(value: Any) -> float:
+    return max(_seconds(value), math.ulp(0))  # An empty segment fails alone, when it is cut.
+
+
+def _audio(recording: dict[str, Any], channel: Any, folder: Path) -> dict[str, Any]:
+    """Return the fields of an utterance that say where its audio is."""
+    wanted = set(channel) if isinstance(channel, list) else {channel}
+    sources = [source for source in recording["sources"] if wanted & set(source["channels"])]
+    present = [number for source in sources for number in source["channels"]]
+    changes = {change["name"] for change in recording.get("transforms") or ()} - {"Resample"}
+    error = None
+    if kind := next((source["type"] for source in sources if source["type"] != "file"), None):
+        error = f"comes from a {kind!r} source, which is never run or fetched: save it as a file"
+    elif changes:
+        error = f"is changed by {', '.join(sorted(changes))}: call save_audio first"
+    elif not wanted or wanted - set(present):
+        error = f"does not have the cut's channels, {channel}"
+    files = [] if error else [Path(source["source"]) for source in sources]
+    # In the order of the sources, as Lhotse loads them.
+    chosen = tuple(i for i, number in enumerate(present) if number in wanted)
+    return {
+        "recording": str(recording["id"]),
+        # Lhotse's paths are relative to the current folder. A corpus that was moved is found too.
+        "mixture": tuple(
+            folder / file if not os.path.exists(file) and os.path.exists(folder / file) else file
+            for file in files
+        ),
+        "channels": chosen if len(chosen) < len(present) else None,
+        "error": error and f"the recording {recording['id']!r} {error}",
+    }
+
+
+def write(outputs: Sequence[Output]) -> dict[str, bytes]:
+    return {NAME: gzip.compress(json_lines(map(_cut, outputs)), mtime=0)}
+
+
+def _cut(output: Output) -> dict[str, Any]:
+    utterance, name = output.utterance, output.utterance.id
+    whole = {"id": name, "start": 0, "duration": output.seconds, "channel": 0}
+    return whole | {
+        "supervisions": [whole | {"recording_id": name, **utterance.fields}]
+        if utterance.fields
+        else [],
+        "recording": {
+            "id": name,
+            "sources": [{"type": "file", "channels": [0], "source": str(output.path)}],
+            "sampling_rate": output.sample_rate,
+            "num_samples": round(output.seconds * output.sample_rate),
+            "duration": output.seconds,
+            "channel_ids": [0],
+        },
+        "type": "MonoCut",
+    }

@@ -1,0 +1,118 @@
+"""Kaldi's data folder. Unlike Kaldi and Lhotse, this never runs a command in ``wav.scp``."""
+
+import math
+import os
+import re
+import warnings
+from collections import defaultdict
+from collections.abc import Sequence
+from pathlib import Path
+
+from torchive.io._errors import InputError
+from torchive.io._tables import number
+from torchive.io._text import Line, read_text, split_lines
+from torchive.io.corpora.utterances import Output, Utterance
+from torchive.io.manifests import MAX_MEGABYTES, MAX_ROWS
+
+WRITTEN = ("wav.scp", "utt2spk", "spk2utt", "utt2dur", "reco2dur", "text")
+Table = dict[str, tuple[Line, str]]
+
+
+def read(folder: Path) -> list[Utterance]:
+    """Return an utterance for each segment, or without ``segments`` for each recording."""
+    recordings, segments, speakers, texts = (
+        _table(folder / name) for name in ("wav.scp", "segments", "utt2spk", "text")
+    )
+    is_cut = (folder / "segments").exists()
+    listed = segments if is_cut else recordings
+    if not listed:
+        raise InputError(f"{folder / ('segments' if is_cut else 'wav.scp')} is empty.")
+    for name, table in (("utt2spk", speakers), ("text", texts)):
+        if table and (odd := sorted(table.keys() ^ listed.keys())):
+            warnings.warn(
+                f"{folder / name} does not list the same utterances as the rest of the folder: "
+                f"{len(odd)} differ, such as {odd[0]!r}.",
+                stacklevel=2,
+            )
+    audio = {name: _audio(name, value) for name, (_, value) in recordings.items()}
+    utterances = []
+    for name, (line, value) in listed.items():
+        recording, start, length = name, None, None
+        if is_cut:
+            recording, start, length = _segment(folder / "segments", line, value)
+        mixture, error = audio.get(recording, ((), f"wav.scp has no recording {recording!r}"))
+        speaker = speakers[name][1] if name in speakers else name
+        if len(speaker.split()) != 1:
+            raise speakers[name][0].error(
+                folder / "utt2spk", "expected an utterance and a speaker."
+            )
+        utterances.append(
+            Utterance(
+                name,
+                mixture,
+                speaker=None if speaker == name else speaker,  # Kaldi's way to say "unknown"
+                fields={"text": texts[name][1]} if name in texts else {},
+                offset=start,
+                duration=length,
+                recording=recording,
+                error=error,
+            )
+        )
+    return utterances
+
+
+def _table(path: Path) -> Table:
+    """Return the rest of each line under its first word."""
+    table: Table = {}
+    text = read_text(path, "a Kaldi table", MAX_MEGABYTES) if os.path.lexists(path) else ""
+    for line in split_lines(path, text, MAX_ROWS):
+        key, *rest = line.text.split(maxsplit=1) or ["#"]
+        if key in table:
+            raise line.error(path, f"{key!r} is on line {table[key][0].number} too.")
+        if key != "#":
+            table[key] = line, "".join(rest).strip()
+    return table
+
+
+def _audio(name: str, value: str) -> tuple[tuple[Path, ...], str | None]:
+    """Return a recording's files, or why it has none."""
+    if value.endswith("|") or value.startswith("|"):
+        problem = f"a command, which is never run ({value[:80]}): put its audio in a file"
+    elif value in ("", "-") or re.search(r":\d+$", value):
+        problem = f"{value!r}, which is not a file of its own"
+    else:
+        several = not os.path.exists(value) and all(map(os.path.isfile, value.split()))
+        return tuple(map(Path, value.split() if several else [value])), None
+    return (), f"wav.scp gives the recording {name!r} as {problem}"
+
+
+def _segment(path: Path, line: Line, value: str) -> tuple[str, float, float | None]:
+    recording, *times = value.split() or [""]
+    start, end = map(number, times) if len(times) == 2 else (None, None)
+    if start is None or end is None or not 0 <= start < 1e9 or not (start <= end or end == -1):
+        raise line.error(path, "expected an utterance, a recording, a start and a later end.")
+    # An end of -1 is the recording's. An empty segment fails alone, when it is cut.
+    return recording, start, None if end == -1 else max(round(end - start, 9), math.ulp(0))
+
+
+def write(outputs: Sequence[Output]) -> dict[str, bytes]:
+    tables: dict[str, dict[str, str]] = {name: {} for name in WRITTEN}
+    spoken = defaultdict(list)
+    for utterance, path, seconds, _ in outputs:
+        name, speaker = utterance.id, utterance.speaker or utterance.id
+        if re.search(r"[\r\n]", str(path)):  # The rest could pass for a command.
+            raise InputError(f"wav.scp cannot hold {str(path)!r}, which has a line break.")
+        tables["wav.scp"][name], tables["utt2spk"][name] = str(path), speaker
+        tables["utt2dur"][name] = tables["reco2dur"][name] = str(round(seconds, 7))
+        if "text" in utterance.fields:
+            tables["text"][name] = utterance.fields["text"]
+        spoken[speaker].append(name)
+    tables["spk2utt"] = {speaker: " ".join(sorted(names)) for speaker, names in spoken.items()}
+    # Kaldi wants its keys in the order of their bytes, which is that of their code points.
+    return {
+        name: "".join(f"{key} {table[key]}\n" for key in sorted(table)).encode(
+            errors="surrogateescape"
+        )
+        for name, table in tables.items()
+        if table or name != "text"
+    }

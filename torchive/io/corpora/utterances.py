@@ -1,0 +1,38 @@
+"""What every corpus is read into, and what its index is written from."""
+
+import json
+from collections.abc import Iterable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from torchive.io.manifests import Entry
+
+
+@dataclass(frozen=True)
+class Utterance(Entry):
+    """An entry with what only other toolkits' corpora say.
+
+    Attributes:
+        recording: the corpus's name for the whole recording.
+        channels: those to use, counted across the mixture's files.
+        error: why it cannot be extracted, which stops none of the others.
+    """
+
+    recording: str | None = None
+    channels: tuple[int, ...] | None = None
+    error: str | None = None
+
+
+class Output(NamedTuple):
+    """The file that was extracted for an utterance."""
+
+    utterance: Utterance
+    path: Path
+    seconds: float
+    sample_rate: int
+
+
+def json_lines(rows: Iterable[dict[str, Any]]) -> bytes:
+    # In ASCII, since the toolkits read in the locale's encoding.
+    return "".join(json.dumps(row) + "\n" for row in rows).encode()

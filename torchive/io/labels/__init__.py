@@ -1,0 +1,183 @@
+"""Who speaks when: the label files of editors, transcribers and corpora."""
+
+import os
+import re
+import warnings
+from collections.abc import Iterable, Sequence
+from itertools import islice
+from pathlib import Path, PurePath
+
+from torchive.io._errors import InputError
+from torchive.io._kinds import CAPTIONS, CUTS, ELAN, SEGMENTS, TEXTGRID, expecting, kind_of
+from torchive.io._text import read_text, split_lines
+from torchive.io.documents import json_start
+from torchive.io.labels import nist
+from torchive.io.labels.captions import read_captions
+from torchive.io.labels.elan import read_elan
+from torchive.io.labels.praat import read_textgrid
+from torchive.io.labels.spans import MAX_SPANS, Label, check_count
+from torchive.io.labels.tables import read_rows
+from torchive.io.labels.transcripts import read_transcript
+from torchive.io.names import fold, listing, natural_key, tidy
+from torchive.io.reading import AUDIO_SUFFIXES
+
+Span = tuple[float, float]
+
+MAX_MEGABYTES = 100
+_READERS = {TEXTGRID: read_textgrid, ELAN: read_elan, CAPTIONS: read_captions}
+
+
+class Labels:
+    """The spans of one recording. :func:`read_labels` makes them.
+
+    Attributes:
+        speakers: the names in the file, in natural order. Unnamed spans add none.
+    """
+
+    def __init__(self, path: Path, spans: dict[str, list[Span]]) -> None:
+        self._path, self._spans = path, spans
+        self.speakers = sorted(filter(None, spans), key=natural_key)
+
+    def select(self, speaker: str | None = None) -> tuple[list[Span], list[Span]]:
+        """Return the spans of ``speaker``, and those of all other named speakers.
+
+        Spans are ``(start, end)`` in seconds, sorted, with overlaps joined. The speaker may be
+        left out if the file names no more than one.
+        """
+        if speaker is None:
+            if len(self.speakers) > 1:
+                raise InputError(
+                    f"{self._path} has several speakers: {listing(self.speakers)}. Choose one "
+                    "with --speaker."
+                )
+            return _union(self._spans.values()), []
+        matches = [name for name in self.speakers if name == tidy(speaker)] or [
+            name for name in self.speakers if fold(name) == fold(speaker)
+        ]
+        if len(matches) != 1:
+            present = (
+                f"Those present are {listing(self.speakers)}."
+                if self.speakers
+                else "Its spans have no names, so leave --speaker out."
+            )
+            raise InputError(f"{self._path} has no speaker {speaker!r}. {present}")
+        others = (self._spans[name] for name in self.speakers if name != matches[0])
+        return _union([self._spans[matches[0]]]), _union(others)
+
+
+def read_labels(
+    path: str | os.PathLike[str], *, recording: str | Sequence[str] | None = None
+) -> Labels:
+    """Read who speaks when. The content tells the format.
+
+    That is Audacity labels, a table, RTTM, STM, TextGrid, ELAN, WebVTT, SRT, or JSON from Whisper,
+    WhisperX, CHiME, SegLST or Lhotse.
+
+    Args:
+        recording: for a file that covers many recordings, the name of the wanted one, or
+            several names to try in turn.
+    """
+    path = Path(path)
+    names = [recording] if isinstance(recording, str) else list(recording or ())
+    with expecting("labels", path):
+        found, typed = _read(path, names)
+        labels = list(islice(found, MAX_SPANS + 1))
+        check_count(path, len(labels))
+        if not labels:
+            raise InputError(
+                f"{path} has no spans. Expected who speaks when, such as rows of start and end in "
+                "seconds."
+            )
+    spans: dict[str, list[Span]] = {}
+    spellings: dict[str, str] = {}
+    for label in _of_recording(path, labels, names):
+        if label.end < label.start:
+            raise InputError(f"{path}: the span from {label.start:g} s ends before it starts.")
+        if label.end > label.start:
+            key = fold(label.speaker) if typed else label.speaker
+            name = spellings.setdefault(key, label.speaker)
+            spans.setdefault(name, []).append((label.start, label.end))
+    if not spans:
+        raise InputError(
+            f"{path} has only point labels, which have no length. Mark each stretch of speech as "
+            "a region."
+        )
+    return Labels(path, spans)
+
+
+def _read(path: Path, names: list[str]) -> tuple[Iterable[Label], bool]:
+    """Return the spans, and whether people typed the names. Programs mean their case."""
+    text = read_text(path, "a label file", MAX_MEGABYTES)
+    kind = kind_of(path, text)
+    if kind in _READERS:
+        return _READERS[kind](path, text), True
+    if kind in (CUTS, SEGMENTS):
+        raise InputError(f"{path} is not a label file.")
+    if json_start(text) is not None:
+        check_count(path, text.count('"start"') // 3 + text.count('"start_time"'))  # words have one
+        return read_transcript(path, text, names), False
+    check_count(path, text.count("\n") - 1, "lines")
+    lines = split_lines(path, text, MAX_SPANS + 1)
+    lines = [line for line in lines if not line.text.lstrip(' \t"').startswith("\\")]
+    if nist.is_rttm(lines):
+        return nist.read_rttm(path, lines), False
+    if nist.is_stm(path, lines):
+        return nist.read_stm(path, lines), False
+    return read_rows(path, lines), True
+
+
+def _of_recording(path: Path, labels: list[Label], names: list[str]) -> list[Label]:
+    present = list(dict.fromkeys(label.recording for label in labels))
+    if len(present) == 1:
+        is_named = present[0].upper() not in ("", "<NA>")
+        if names and is_named and not _match(names, present):
+            warnings.warn(
+                f"{path} describes the recording {present[0]!r}, not {names[0]!r}. Its spans are "
+                "used all the same: check that it is the right file.",
+                stacklevel=3,
+            )
+        return labels
+    match = _match(names, present)
+    if match is None:
+        problem = f"but not {listing(names)}" if names else "and none was chosen"
+        raise InputError(
+            f"{path} covers {len(present)} recordings, {problem}. Name the audio file, or its id "
+            f"in a manifest, after one of {listing(present)}."
+        )
+    chosen, exact = match
+    if not exact:
+        warnings.warn(
+            f"{path} has no recording {names[0]!r}, so the spans of {chosen!r} are used.",
+            stacklevel=3,
+        )
+    return [label for label in labels if label.recording == chosen]
+
+
+def _match(names: list[str], present: list[str]) -> tuple[str, bool] | None:
+    """Return the recording that one of the names means, and whether it is named exactly so."""
+
+    def bare(name: str) -> str:
+        name = PurePath(fold(name)).name
+        return PurePath(name).stem if PurePath(name).suffix in AUDIO_SUFFIXES else name
+
+    for form in (tidy, fold, bare):
+        for name in names:
+            matches = [other for other in present if form(other) == form(name)]
+            if len(matches) == 1:
+                return matches[0], True
+    # Corpora name a microphone's file after its session: ES2002a.Array1-01 belongs to ES2002a.
+    for name in names:
+        starts = [p for p in present if p and re.match(re.escape(bare(p)) + "[._ -]", bare(name))]
+        if starts:
+            return max(starts, key=len), False
+    return None
+
+
+def _union(groups: Iterable[list[Span]]) -> list[Span]:
+    joined: list[Span] = []
+    for start, end in sorted(span for group in groups for span in group):
+        if joined and start <= joined[-1][1]:
+            joined[-1] = (joined[-1][0], max(end, joined[-1][1]))
+        else:
+            joined.append((start, end))
+    return joined

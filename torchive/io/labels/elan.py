@@ -1,0 +1,43 @@
+"""ELAN's annotation format, EAF."""
+
+from collections.abc import Iterator
+from pathlib import Path
+
+from torchive.io._errors import InputError
+from torchive.io._tables import number
+from torchive.io.documents import xml_elements
+from torchive.io.labels.spans import Label, check_count
+from torchive.io.names import tidy
+
+
+def read_elan(path: Path, text: str) -> Iterator[Label]:
+    """Yield the annotations of each tier that has no parent, under its participant or its name."""
+    check_count(path, text.count("<TIME_SLOT") // 2)
+    slots: dict[str | None, float | None] = {}
+    origins: dict[bool, set[float]] = {True: set(), False: set()}  # of audio, and of other media
+    tier: dict[str, str] = {}
+    for element, attributes in xml_elements(path, text):
+        get = attributes.get
+        if element == "HEADER" and get("TIME_UNITS", "milliseconds") != "milliseconds":
+            raise InputError(f"{path} counts {get('TIME_UNITS')!r}. Save it again in ELAN.")
+        if element == "MEDIA_DESCRIPTOR":
+            origins["audio" in get("MIME_TYPE", "")].add(number(get("TIME_ORIGIN", "")) or 0)
+        elif element == "TIME_SLOT":
+            slots[get("TIME_SLOT_ID")] = number(get("TIME_VALUE", ""))
+        elif element == "TIER":
+            tier = attributes
+        elif element == "ALIGNABLE_ANNOTATION" and not tier.get("PARENT_REF"):
+            start, end = slots.get(get("TIME_SLOT_REF1")), slots.get(get("TIME_SLOT_REF2"))
+            if start is None or end is None:
+                raise InputError(
+                    f"{path}: annotation {get('ANNOTATION_ID')!r} of tier "
+                    f"{tier.get('TIER_ID')!r} has no time. Align it in ELAN."
+                )
+            origin, *others = origins[True] or origins[False] or {0}
+            if others:
+                raise InputError(
+                    f"{path} links media with different offsets, so its times fit only some. "
+                    "Link only this recording, or export the tiers as a TextGrid."
+                )
+            name = tidy(tier.get("PARTICIPANT", "")) or tidy(tier.get("TIER_ID", ""))
+            yield Label((start + origin) / 1000, (end + origin) / 1000, name)

@@ -1,0 +1,154 @@
+"""Spans in rows: Audacity's labels, spreadsheets, and the exports of ELAN and Whisper."""
+
+import re
+import warnings
+from itertools import takewhile
+from pathlib import Path
+from statistics import median
+
+from torchive.io._tables import Column, Row, Table, read_table, seconds
+from torchive.io._text import Line
+from torchive.io.labels.spans import (
+    HEADINGS,
+    UNITS,
+    WORDS,
+    Label,
+    UnknownColumns,
+    without_false_end,
+)
+from torchive.io.names import fold, tidy
+
+_TWO_TIMES = r"""[\s,;|"]+\d[\d.:]*(?:,\d+)?[\s,;|"]+\d"""
+_NUMBERED = re.compile(rf'\s*"?#\d+{_TWO_TIMES}')  # the speaker "#1"
+_DOUBTFUL = re.compile(rf'\s*"?(?:[#%][^\W\d]|#\d+[\s,;|"]+[^\W\d]).{{0,200}}?{_TWO_TIMES}')
+_LONGEST_TURN = 100  # seconds; if most transcribed spans are longer, they count milliseconds
+Cells = dict[str, str]  # those of a row that were not used, by heading
+
+
+class _NoComment(Line):
+    has_content = True
+
+
+def read_rows(path: Path, lines: list[Line]) -> list[Label]:
+    lines = [_NoComment(*line) if _NUMBERED.match(line.text) else line for line in lines]
+    if doubtful := next((line for line in lines if _DOUBTFUL.match(line.text)), None):
+        note = "this is skipped as a comment. If it is a row, put its times before its name."
+        warnings.warn(str(doubtful.error(path, note)), stacklevel=2)
+    table = read_table(lines, value=seconds, headings=HEADINGS, units=UNITS)
+    table = table._replace(columns=without_false_end(table.columns))
+    headed = "end" in table.columns or "duration" in table.columns
+    labels, unknown = [], UnknownColumns(path)
+    for row in table.rows:
+        label, rest = (
+            _headed_row(path, row, table) if headed else _elan_row(row) or _bare_row(path, row)
+        )
+        if label.end < label.start:
+            raise row.line.error(
+                path,
+                "the span ends before it starts. If the second number is a duration, add the "
+                "header 'start,duration'.",
+            )
+        unknown.check(label, rest)
+        labels.append(label)
+    return _in_seconds(path, table, labels) if headed and labels else labels
+
+
+def _in_seconds(path: Path, table: Table, labels: list[Label]) -> list[Label]:
+    """Whisper's tables count milliseconds, and do not say so."""
+    names = list(map(fold, table.headings))
+    if (
+        not {"start", "end"} <= set(names)
+        or WORDS.isdisjoint(names)
+        or any(label.start % 1 or label.end % 1 for label in labels)
+        or median(label.end - label.start for label in labels) < _LONGEST_TURN
+    ):
+        return labels
+    if names != ["start", "end", "text"]:
+        warnings.warn(
+            f"{path} is read in milliseconds, as Whisper writes them. If they are seconds, use the "
+            "headings 'start_s' and 'end_s'.",
+            stacklevel=2,
+        )
+    return [label._replace(start=label.start / 1000, end=label.end / 1000) for label in labels]
+
+
+def _headed_row(path: Path, row: Row, table: Table) -> tuple[Label, Cells]:
+    (line, cells, separator), columns = row, table.columns
+    width = len(table.headings)
+    if (extra := len(cells) - width) > 0:
+        if fold(table.headings[-1]) in WORDS:
+            cells = cells[:width]  # The words may hold the separator.
+        elif separator == " " and "speaker" in columns:  # a name with spaces
+            at = columns["speaker"].position
+            cells = [*cells[:at], " ".join(cells[at : at + extra + 1]), *cells[at + extra + 1 :]]
+        elif "speaker" not in columns and seconds(cells[width]) is None:
+            columns = {**columns, "speaker": Column(width, 1)}
+            cells = [*cells[:width], " ".join(cells[width:])]
+        else:
+            raise line.error(
+                path,
+                "there are more cells than headings. Put quotes round a name or a number that "
+                "holds a comma.",
+            )
+
+    def text(name: str) -> str:
+        present = name in columns and columns[name].position < len(cells)
+        return tidy(cells[columns[name].position]) if present else ""
+
+    def time(name: str) -> float:
+        value = seconds(text(name))
+        if value is None:
+            raise line.error(path, f"the {name}, {text(name)!r}, is neither seconds nor mm:ss.")
+        return value if ":" in text(name) else round(value * columns[name].scale, 9)
+
+    start = time("start")
+    end = time("end") if "end" in columns else round(start + time("duration"), 9)
+    used = {column.position for column in columns.values()}
+    named = enumerate(zip(table.headings, cells, strict=False))
+    rest = {name: cell for position, (name, cell) in named if position not in used}
+    return Label(start, end, text("speaker"), text("recording")), rest
+
+
+def _bare_row(path: Path, row: Row) -> tuple[Label, Cells]:
+    """Read ``start end name`` or ``name start end``."""
+    cells = [cell for cell in row.cells if cell not in ("", "-", "–", "-->")]
+    if row.separator == " " and len(cells) > 3 and seconds(cells[0]) is None:
+        cells = [" ".join(cells[:-2]), *cells[-2:]]
+    at = 1 if cells and seconds(cells[0]) is None else 0
+    start, end, third, fourth = [*map(seconds, cells[at : at + 4]), None, None, None, None][:4]
+    if start is None or end is None:
+        raise row.line.error(path, "expected a start and an end, in seconds or as mm:ss.")
+    is_audacity = row.separator == "\t" and len(cells) == 3
+    if (
+        third is not None
+        and not is_audacity
+        and (at or fourth is not None or not cells[2].isdigit())
+    ):
+        raise row.line.error(
+            path,
+            "it is not clear which numbers are the start and the end. Add a header such as "
+            "'start,end,speaker', and do not separate decimal commas with commas.",
+        )
+    name = cells[:1] if at else cells[2:] if row.separator == " " else cells[2:3]
+    unused = [] if row.separator == " " and not at else cells[3:]
+    rest = {f"number {position}": cell for position, cell in enumerate(unused, 4)}
+    return Label(start, end, tidy(" ".join(name))), rest
+
+
+def _elan_row(row: Row) -> tuple[Label, Cells] | None:
+    """Read ``tier participant start end duration words``, each time in one notation or several."""
+    names = list(takewhile(lambda cell: seconds(cell) is None, row.cells))
+    cells = list(takewhile(lambda cell: seconds(cell) is not None, row.cells[len(names) :]))
+    if not 1 <= len(names) <= 2 or len(cells) < 3:
+        return None
+    clocks = [cell for cell in cells if ":" in cell]
+    times = [seconds(cell) or 0.0 for cell in clocks or cells]
+    repeated = clocks and all(
+        seconds(cells[i + 1]) in (time, round(1000 * time))
+        for i, time in ((cells.index(cell), seconds(cell) or 0.0) for cell in clocks)
+        if i + 1 < len(cells)
+    )
+    adds_up = len(times) >= 3 and abs(times[1] - times[0] - times[2]) < 0.002
+    if adds_up or (repeated and len(times) == 2):
+        return Label(times[0], times[1], tidy(names[-1] or names[0])), {}
+    return None
