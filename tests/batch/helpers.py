@@ -58,6 +58,10 @@ def first_channel(settings, task, staging, advance):
     return Outcome(staged=staged, sha256=sha256_of(staged), seconds=samples.shape[1] / rate)
 
 
+def malloc_setting(task, staging, advance):
+    return Outcome(error=os.environ.get("MALLOC_TRIM_THRESHOLD_", "unset"))
+
+
 def gated_extraction(settings, task, staging, advance):
     """The real thing, but a file with a gate stops midway."""
 

@@ -14,6 +14,7 @@ X = torch.randn(2, 9, 3, 20, dtype=torch.cfloat)
         ((X.numpy(),), "as_tensor"),
         ((X[0],), "unsqueeze"),
         ((X[:, :, :1],), "at least two microphones"),
+        ((X.new_zeros(1, 257, 157, 4),), r"157 microphones.*transpose\(-2, -1\)"),
         ((X.new_zeros(1, 4, 129, 5),), r"129 microphones.*transpose\(-3, -2\)"),
         ((X[..., :0],), "empty"),
         ((X, torch.ones(20)), r"\(2, 20\) or .* \(2, 9, 20\)"),
@@ -28,6 +29,11 @@ X = torch.randn(2, 9, 3, 20, dtype=torch.cfloat)
 def test_bad_input(arguments, message):
     with pytest.raises((TypeError, ValueError), match=message):
         OGIVEExtractor()(*arguments)
+
+
+def test_channels_last_does_not_pass_in_silence():
+    with pytest.warns(UserWarning, match=r"20 microphones and only 3 frames.*\(-2, -1\)"):
+        OGIVEExtractor()(X.transpose(-2, -1))
 
 
 class Flat(nn.Module):

@@ -72,7 +72,7 @@ def test_hopeless_recordings_get_a_result_and_a_warning(waveform, message):
         (MIXTURE[0], {}, "at least two microphones"),
         (MIXTURE.T, {}, "transpose"),
         (MIXTURE * np.nan, {}, "NaN"),
-        (MIXTURE.astype(np.int16), {}, "floating-point"),
+        (MIXTURE.astype(np.int16), {}, "floating-point.*pass waveform / 32768"),
         (MIXTURE[None, None], {}, r"\(batch, channel, time\)"),
         ("meeting.wav", {}, "read_audio"),
         (MIXTURE, {"sample_rate": 0}, "hertz"),

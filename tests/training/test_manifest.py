@@ -77,3 +77,12 @@ def test_nothing_usable_is_an_error(manifest):
         ManifestDataModule(manifest(target=None)).setup()
     with pytest.warns(UserWarning, match="gone.wav"), pytest.raises(InputError, match="no usable"):
         next(iter(ManifestDataModule(manifest(target="gone.wav")).train_dataloader()))
+
+
+def test_a_row_can_be_a_segment(manifest):
+    path = manifest(offset=0.1, duration=0.125)
+    batch = next(iter(ManifestDataModule(path, seconds=None).train_dataloader()))
+    rate, row = batch["sample_rate"], int(batch["kind"][0][1:])
+    whole = np.random.default_rng(row).normal(0, 0.1, 6000)
+    np.testing.assert_allclose(batch["mixture"][0, 0], whole[rate // 10 :][: rate // 8], atol=1e-4)
+    torch.testing.assert_close(batch["mixture"][:, 0] / 2, batch["target"])

@@ -11,6 +11,7 @@ from contextlib import suppress
 import soundfile
 from tqdm import tqdm
 
+from torchive.batch.streams import STDIN
 from torchive.batch.task import FileResult, Task
 from torchive.io.names import printable
 
@@ -24,7 +25,8 @@ def announce(result: FileResult) -> None:
     for kind, note in notes + ([("error", result.error)] if result.error else []):
         # Workers get absolute paths, but the user knows the files as they typed them.
         text = re.sub(rf"(?<!\S){re.escape(os.getcwd() + os.sep)}", "", note)
-        if not (os.path.splitext(result.name)[1] and text.startswith(result.name)):
+        is_file = os.path.splitext(result.name)[1] or result.name == STDIN
+        if not (is_file and text.startswith(result.name)):
             text = f"{result.name}: {text}"
         tqdm.write(f"torchive: {kind}: {printable(text)}", file=sys.stderr)
 

@@ -66,7 +66,7 @@ _SEGMENT = re.compile(r"\s*(?![\d.,:]+\s)(\S+)\s+(?!\d+[.,:]\d+\s)\S+\s+[\d.]+\s
 
 def kind_of(path: Path, text: str) -> Kind | None:
     """Return the kind of a text file, if its beginning tells."""
-    head = "\n".join(line[:1000] for line in text[:10_000].split("\n") if line.strip())
+    head = "\n".join(line for line in text[:10_000].split("\n") if line.strip())
     for pattern, kind in _TEXT.items():
         if re.search(pattern, head, re.MULTILINE | re.IGNORECASE):
             return kind

@@ -2,8 +2,10 @@
 
 import csv
 import re
-from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+import warnings
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
+from pathlib import Path
 from typing import NamedTuple
 
 from torchive.io._text import Line
@@ -15,6 +17,9 @@ _CLOCK = re.compile(r"(?:([0-9]{1,4}):)?([0-9]{1,6}):([0-5]?[0-9](?:[.,][0-9]*)?
 _STRADDLE = re.compile(r"[0-9]+\s+[-+−]?[0-9:]+")  # the middle of "1,5 2,5" split at its commas
 _REMARK = re.compile(r"(?<=\S)\s+#\s[^\t\"]*$")  # but not the name "Speaker #2"
 _NUMBERLIKE = re.compile(r"[-+−]?[.,]?[0-9]")
+_TOTAL = re.compile(
+    r"(?:(?:grand |sub)?totals?|sum|summe|gesamt|mean|average|avg):?", re.IGNORECASE
+)
 _TITLE_LINES = 200
 Reader = Callable[[str], float | None]
 
@@ -139,6 +144,16 @@ def read_table(
         rest = [x for x in content if x.number >= line.number and x.text != header.text]
         return Table(columns, names, map(row_of, rest))
     return Table(columns, names, [])
+
+
+def without_totals(path: Path, rows: Iterable[Row], thing: str) -> Iterator[Row]:
+    """Yield the rows but those that a spreadsheet adds to sum them up."""
+    for row in rows:
+        if _TOTAL.fullmatch(row.cells[0]):
+            note = row.line.error(path, f"this sums up the other rows, so it is no {thing}.")
+            warnings.warn(str(note), stacklevel=2)
+        else:
+            yield row
 
 
 def _is_title(row: Row, last: Row, value: Reader) -> bool:

@@ -9,14 +9,13 @@ import numpy as np
 
 from torchive.io._errors import InputError
 from torchive.io._kinds import expecting, kind_of
-from torchive.io._tables import Row, Table, number, read_table
+from torchive.io._tables import Row, Table, number, read_table, without_totals
 from torchive.io._text import Line, read_text, split_lines
 from torchive.io.reading import MAX_CHANNELS
 
 MAX_MEGABYTES = 1
 _HEADINGS = {axis: (axis, f"pos{axis}", f"{axis}pos", f"position{axis}") for axis in "xyz"}
 _UNITS = dict.fromkeys(["m", "metres", "meters"], 1.0) | {"cm": 1e-2, "mm": 1e-3}
-_SUMMARY = re.compile(r"(?:grand |sub)?totals?|sum|mean|average|avg|summe|gesamt", re.IGNORECASE)
 _NARROWEST, _WIDE, _WIDEST = 1e-3, 1.5, 4.0  # metres between the two farthest microphones
 
 
@@ -37,14 +36,19 @@ def _rows(path: Path) -> np.ndarray:
         raise InputError(f"{path} holds no microphone positions.")
     lines = _without_brackets(split_lines(path, text, 10_000))
     table = read_table(lines, value=number, headings=_HEADINGS, units=_UNITS, one_column=True)
-    body = []
-    for row in table.rows:
-        if any(_SUMMARY.fullmatch(cell.rstrip(":")) for cell in row.cells):
-            note = row.line.error(path, "this sums up the others, so it is no microphone.")
-            warnings.warn(str(note), stacklevel=3)
-        else:
-            body.append(row)
-    return _headed(path, table, body) if table.columns else _bare(path, body)
+    body = list(without_totals(path, table.rows, "microphone"))
+    rows = _headed(path, table, body) if table.columns else _bare(path, body)
+    if len(rows) == len(body) > 2 and _may_be_a_total([row.cells[0] for row in body], rows):
+        note = "this is read as a microphone. If it sums up the other rows, remove it."
+        warnings.warn(str(body[-1].line.error(path, note)), stacklevel=3)
+    return rows
+
+
+def _may_be_a_total(names: list[str], rows: np.ndarray) -> bool:
+    """Return whether the last row is a sum or a mean, under a name unlike the others."""
+    *usual, last = (re.sub(r"\d+", "", name).casefold() for name in names)
+    is_odd = len(set(usual)) == 1 and last != usual[0] and re.match(r"(?!cent|mid)[^\W\d]", last)
+    return bool(is_odd) and any(np.allclose(rows[-1], f(rows[:-1], 0)) for f in (np.sum, np.mean))
 
 
 def _checked(path: Path, rows: np.ndarray) -> np.ndarray:

@@ -204,7 +204,7 @@ def _entry(pairs: list[tuple[str, Any]], folder: Path) -> Entry:
         name = _SYNONYMS.get(fold(name), fold(name))
         if _MIXTURE.fullmatch(name):
             mixtures.append((name, value))
-        elif name in _KNOWN and fields.get(name, value) != value:
+        elif name in _KNOWN and name in fields and fields[name] != value:
             raise ValueError(f"{name!r} is given twice.")
         fields[name] = value
     given = {name: value for name, value in fields.items() if not _is_absent(name, value)}

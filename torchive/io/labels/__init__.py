@@ -2,6 +2,7 @@
 
 import os
 import re
+import unicodedata
 import warnings
 from collections.abc import Iterable, Sequence
 from itertools import islice
@@ -150,7 +151,17 @@ def _of_recording(path: Path, labels: list[Label], names: list[str]) -> list[Lab
             f"{path} has no recording {names[0]!r}, so the spans of {chosen!r} are used.",
             stacklevel=3,
         )
+    if alike := [p for p in present if p != chosen and _letters(p) in ("", _letters(chosen))]:
+        warnings.warn(
+            f"{path}: the spans of the recording {listing(alike)} are left out. If that is "
+            f"{chosen!r} too, spell it so.",
+            stacklevel=3,
+        )
     return [label for label in labels if label.recording == chosen]
+
+
+def _letters(name: str) -> str:
+    return unicodedata.normalize("NFKC", fold(name)).strip(" .")
 
 
 def _match(names: list[str], present: list[str]) -> tuple[str, bool] | None:

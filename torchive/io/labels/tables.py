@@ -6,7 +6,7 @@ from itertools import takewhile
 from pathlib import Path
 from statistics import median
 
-from torchive.io._tables import Column, Row, Table, read_table, seconds
+from torchive.io._tables import Column, Row, Table, read_table, seconds, without_totals
 from torchive.io._text import Line
 from torchive.io.labels.spans import (
     HEADINGS,
@@ -18,9 +18,9 @@ from torchive.io.labels.spans import (
 )
 from torchive.io.names import fold, tidy
 
-_TWO_TIMES = r"""[\s,;|"]+\d[\d.:]*(?:,\d+)?[\s,;|"]+\d"""
+_TWO_TIMES = r"""[\s,;|"]+\d[-+\d.:eE]*(?:,\d+)?[\s,;|"]+\d"""
 _NUMBERED = re.compile(rf'\s*"?#\d+{_TWO_TIMES}')  # the speaker "#1"
-_DOUBTFUL = re.compile(rf'\s*"?(?:[#%][^\W\d]|#\d+[\s,;|"]+[^\W\d]).{{0,200}}?{_TWO_TIMES}')
+_DOUBTFUL = re.compile(rf'\s*"?(?:#\d+"?[,;\t|]|[#%][^\W\d].{{0,200}}?{_TWO_TIMES})')
 _LONGEST_TURN = 100  # seconds; if most transcribed spans are longer, they count milliseconds
 Cells = dict[str, str]  # those of a row that were not used, by heading
 
@@ -31,14 +31,15 @@ class _NoComment(Line):
 
 def read_rows(path: Path, lines: list[Line]) -> list[Label]:
     lines = [_NoComment(*line) if _NUMBERED.match(line.text) else line for line in lines]
-    if doubtful := next((line for line in lines if _DOUBTFUL.match(line.text)), None):
+    comments = (line for line in lines if _DOUBTFUL.match(line.text) and not line.has_content)
+    if doubtful := next(comments, None):
         note = "this is skipped as a comment. If it is a row, put its times before its name."
         warnings.warn(str(doubtful.error(path, note)), stacklevel=2)
     table = read_table(lines, value=seconds, headings=HEADINGS, units=UNITS)
     table = table._replace(columns=without_false_end(table.columns))
     headed = "end" in table.columns or "duration" in table.columns
     labels, unknown = [], UnknownColumns(path)
-    for row in table.rows:
+    for row in without_totals(path, table.rows, "span"):
         label, rest = (
             _headed_row(path, row, table) if headed else _elan_row(row) or _bare_row(path, row)
         )
