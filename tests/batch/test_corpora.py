@@ -104,10 +104,17 @@ def test_cuts_of_any_shape_give_a_cut_for_each_supervision(calls, samples, shape
     assert states(extract(saved(shape(meeting_cuts())))) == ["done"] * 3
     lhotse.validate(cuts := lhotse.load_manifest("out/cuts.jsonl.gz"), read_data=True)
     assert_holds_the_turns(cuts, samples[0])
-    (heard, ana), (_, bo) = calls
-    np.testing.assert_array_equal(heard, between(samples, 5, 34))  # 15 s on either side
-    np.testing.assert_allclose(ana.activity, [(15.2, 16.9), (17.4, 19)])
-    np.testing.assert_allclose([*ana.other_activity, *bo.activity], [(16, 18), (15, 17)])
+    assert len(calls) == 2
+
+
+def test_the_context_is_15_seconds_but_only_where_the_turns_are_known(calls, samples):
+    extract(saved(meeting_cuts()))
+    extract(kaldi(), "segments")
+    (heard, ana), (_, bo), (near, _), _ = calls
+    np.testing.assert_array_equal(heard, between(samples, 5.2, 33.8))
+    np.testing.assert_allclose(ana.activity, [(15, 16.7), (17.2, 18.8)])
+    np.testing.assert_allclose([*ana.other_activity, *bo.activity], [(15.8, 17.8), (15, 17)])
+    np.testing.assert_array_equal(near, between(samples, 20, 4.2))
 
 
 def test_the_channels_are_those_that_lhotse_loads(calls, samples):

@@ -10,6 +10,7 @@ from torchive.batch.task import WHOLE, Context, Task
 from torchive.io.excerpts import Span
 
 _CONTEXT = 15  # seconds that are heard before a talker's first segment and after the last
+_MARGIN = 0.2  # seconds; also the grid of windows, on which all usual rates have a sample
 _JOB = 600  # seconds of short passes that go to a worker together, and share one read
 
 
@@ -23,6 +24,8 @@ def in_context(tasks: Sequence[Task], *, by_turns: bool) -> list[Task]:
     for segments in _by_recording(tasks):
         turns = tuple(sorted((*task.span, task.speaker or "") for task in segments if task.span))
         digest = hashlib.sha256(repr(turns).encode()).hexdigest()[:16]
+        cuts = [task.utterance.cut for task in segments if task.utterance and task.utterance.cut]
+        labelled = _around([*cuts, *(turn[:2] for turn in turns)], _MARGIN)
         talkers = defaultdict(list)
         for task in segments:
             speaker = task.speaker if by_turns and not task.guidance.activity else None
@@ -31,16 +34,21 @@ def in_context(tasks: Sequence[Task], *, by_turns: bool) -> list[Task]:
             else:  # Nothing says who is meant, so it is whoever is prominent in the segment.
                 contexts[id(task)] = Context(task.span or WHOLE)
         for (speaker, *_), own in talkers.items():
-            # A pilot signal is aligned with the recording, not with a part of it.
-            window = WHOLE if own[0].guidance.pilot else _around([t.span or WHOLE for t in own])
+            window = _around([task.span or WHOLE for task in own], _CONTEXT)
+            if own[0].guidance.pilot:  # It is aligned with the recording, not with a part of it.
+                window = WHOLE
+            elif speaker:  # Beyond the turns they may well speak, and would be taken for a rival.
+                window = max(window[0], labelled[0]), min(window[1], labelled[1])
             context = Context(window, speaker, digest, turns) if speaker else Context(window)
             contexts |= dict.fromkeys(map(id, own), context)
     return [replace(task, context=contexts.get(id(task), task.context)) for task in tasks]
 
 
-def _around(spans: Sequence[Span]) -> Span:
+def _around(spans: Sequence[Span], margin: float) -> Span:
     start, end = min(start for start, _ in spans), max(end for _, end in spans)
-    return max(math.floor(start) - _CONTEXT, 0), end + _CONTEXT
+    return max(round(math.floor((start - margin) / _MARGIN + 1e-6) * _MARGIN, 9), 0), round(
+        end + margin, 9
+    )
 
 
 def passes(tasks: Sequence[Task]) -> list[list[Task]]:

@@ -5,6 +5,8 @@ from importlib import import_module
 from importlib.machinery import EXTENSION_SUFFIXES
 from pathlib import Path
 
+import numpy as np
+
 import torchive
 
 # From best to worst, each with the features of the CPU for which torch chooses it.
@@ -24,7 +26,8 @@ def _usual_path() -> str | None:
     if {"TORCHIVE_KERNELS", "ATEN_CPU_CAPABILITY"} & os.environ.keys():
         return None
     try:
-        features = import_module("numpy._core._multiarray_umath").__cpu_features__
+        core = "core" if np.__version__.startswith("1.") else "_core"
+        features = import_module(f"numpy.{core}._multiarray_umath").__cpu_features__
     except (ImportError, AttributeError):
         return None
     name = next(name for name, needs in _BUILDS.items() if all(map(features.get, needs)))

@@ -65,6 +65,7 @@ def _utterances(cut: dict[str, Any], folder: Path) -> Iterator[Utterance]:
             speaker=None if speaker in (None, "") else str(speaker),
             offset=round(max(begin, 0), 9),
             duration=_length(_seconds(supervision["duration"]) + min(begin, 0)),
+            cut=(start, start + _seconds(cut["duration"])),
             fields={key: supervision.get(key) for key in _KEPT},
             **audio,
         )

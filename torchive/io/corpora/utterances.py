@@ -16,11 +16,13 @@ class Utterance(Entry):
     Attributes:
         recording: the corpus's name for the whole recording.
         channels: those to use, counted across the mixture's files.
+        cut: the start and end of a part of the recording in which all speech is listed.
         error: why it cannot be extracted, which stops none of the others.
     """
 
     recording: str | None = None
     channels: tuple[int, ...] | None = None
+    cut: tuple[float, float] | None = None
     error: str | None = None
 
 
