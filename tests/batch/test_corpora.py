@@ -15,6 +15,7 @@ from torchive.batch import extract_files
 from torchive.io import InputError
 from torchive.io._decoders import SoundfileDecoder
 from torchive.pipeline import Block
+from torchive.stages.recording import channel_names
 
 lhotse = pytest.importorskip("lhotse")
 TURNS = {"a1": (20.2, 1.7, "Ana"), "b1": (21.0, 2.0, "Bo"), "a2": (22.4, 1.6, "Ana")}
@@ -254,6 +255,18 @@ def test_an_lfe_channel_is_left_out_and_the_others_keep_their_numbers(calls):
     assert "LFE" in result.warnings[0] and len(calls[0][0]) == 5
     np.testing.assert_allclose(calls[0][1].array, np.delete(positions, 3, 0))
     assert np.corrcoef(soundfile.read(result.output)[0], samples[4])[0, 1] > 0.8
+
+
+def test_the_pipeline_knows_the_channels_by_the_users_numbers(samples, monkeypatch):
+    names = []
+
+    def note(reader, *_):
+        names.extend(channel_names([reader]))
+        return iter(())
+
+    monkeypatch.setattr("torchive.pipeline.extract_blocks", note)
+    extract("meeting.wav", channels=[3, 1])
+    assert names == [3, 1]
 
 
 def test_each_segment_holds_its_own_speaker():

@@ -34,6 +34,14 @@ class Excerpt:
         return self.reader.sample_rate
 
     @property
+    def channels(self) -> int:
+        return self.reader.channels
+
+    @property
+    def numbers(self) -> tuple[int, ...]:
+        return self.reader.numbers
+
+    @property
     def frames(self) -> int | None:
         """The exact length, or ``None`` if only decoding can tell."""
         if self.held is not None:

@@ -42,6 +42,7 @@ class AudioReader:
         paths: the files, in the order of their channels.
         sample_rate: in hertz.
         channels: how many channels each block has.
+        numbers: their numbers in the files, counted through from 0.
         frames: the exact length, or ``None`` if only decoding can tell.
         duration: the length in seconds, which may be an estimate or ``None``.
         seeks: whether reading from a later start skips what lies before it undecoded.
@@ -59,7 +60,8 @@ class AudioReader:
         decoders = [decoder for path in self.paths for decoder in _open_decoders(path)]
         self.sample_rate = _common_rate(decoders)
         origins = [(decoder, i) for decoder in decoders for i in range(decoder.channels)]
-        self._origins = [origins[i] for i in self._chosen(channels, len(origins))]
+        self.numbers = tuple(self._chosen(channels, len(origins)))
+        self._origins = [origins[i] for i in self.numbers]
         self._decoders = list(dict.fromkeys(decoder for decoder, _ in self._origins))
         self._passes: WeakSet[Chunks] = WeakSet()
         self.channels = len(self._origins)
