@@ -1,4 +1,4 @@
-"""Measure Whisper's word error rate before and after extraction.
+"""Measure Whisper's word error rate of the microphone, `extract` and `enhance`.
 
     python benchmarks/recognition.py SCENES/scenes.jsonl
 
@@ -10,6 +10,7 @@ import argparse
 import hashlib
 import json
 import math
+from collections import defaultdict
 from pathlib import Path
 
 import jiwer
@@ -103,15 +104,16 @@ def main() -> None:
     logging.set_verbosity_error()
     whisper = Whisper(args.whisper, args.batch_size, args.cache)
 
-    signals: dict[str, list[np.ndarray]] = {"target": [], "microphone": [], "extracted": []}
+    signals: dict[str, list[np.ndarray]] = defaultdict(list)
     groups: dict[str, list[int]] = {}
     for index, entry in enumerate(tqdm(entries, desc="extracting", disable=None)):
         mixture, rate = read_audio(entry.mixture)
         target, target_rate = read_audio(entry.target)
-        output = torchive.extract(mixture, rate, model=args.model)
         signals["target"].append(for_whisper(target[0], target_rate))
         signals["microphone"].append(for_whisper(mixture[0], rate))
-        signals["extracted"].append(for_whisper(output, rate))
+        for call in torchive.extract, torchive.enhance:
+            output = call(mixture, rate, model=args.model)
+            signals[f"`{call.__name__}`"].append(for_whisper(output, rate))
         kind = entry.fields["kind"]
         for name in kind, f"{kind}, {len(mixture)} microphones":
             groups.setdefault(name, []).append(index)

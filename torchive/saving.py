@@ -19,7 +19,7 @@ FORMAT_VERSION = 2
 WEIGHTS = Path(__file__).parent / "weights"
 """The models that ship with the package. A file's stem is its name."""
 
-_DEFAULTS = {"pilot": "pilot-1", "postfilter": "postfilter-1"}
+_DEFAULTS = {"pilot": "pilot-2", "postfilter": "postfilter-1"}
 _IN_A_RUN = {"pilot": "model.safetensors", "postfilter": "postfilter.safetensors"}
 _KEY = "torchive"
 _Module = TypeVar("_Module", bound=nn.Module)

@@ -30,7 +30,7 @@ def calls(monkeypatch):
     """What the pipeline was given. In its place, the reference channel is copied."""
     calls = []
 
-    def copy(reader, extractor, guidance):
+    def copy(reader, extractor, guidance, **stages):
         samples = np.hstack(list(reader.blocks(RATE)))
         calls.append((samples, guidance))
         for piece in np.array_split(samples[extractor.reference_channel], 7):
@@ -260,7 +260,7 @@ def test_an_lfe_channel_is_left_out_and_the_others_keep_their_numbers(calls):
 def test_the_pipeline_knows_the_channels_by_the_users_numbers(samples, monkeypatch):
     names = []
 
-    def note(reader, *_):
+    def note(reader, *_, **stages):
         names.extend(channel_names([reader]))
         return iter(())
 

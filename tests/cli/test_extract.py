@@ -116,7 +116,7 @@ def test_a_related_signal(mixture):
 
 
 def test_failures_and_warnings_are_named_recorded_and_reported(mixture, capsys):
-    record_file("in/good.wav"), record_file("in/mono.wav", channels=1)
+    record_file("in/good.wav", seconds=2), record_file("in/mono.wav", channels=1)
     soundfile.write("in/twins.wav", mixture[[0, 0]].T, RATE)
     Path("in/bad\x1b[2J.wav").write_text("not audio")
     for written in ("2 written", "0 written, 2 up to date"):

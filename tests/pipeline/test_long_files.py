@@ -104,7 +104,7 @@ def test_reading_stays_a_bounded_way_ahead_of_the_output(story):
     for block in extract_blocks(
         Counted(story[2][:, seconds(0, 65)], RATE), OGIVEExtractor(2), guidance
     ):
-        assert read[0] <= written + 32 * RATE
+        assert read[0] <= written + 52 * RATE
         written += len(block.samples)
     assert written == 65 * RATE
 

@@ -30,7 +30,7 @@ def find_tasks(
         raise InputError(f"{inputs[0]}: no such file or folder" if inputs else "no input was given")
     inputs = [path for path in inputs if path.name != RECORD_NAME and not is_output(path)] or inputs
     if merge:
-        return [_merged(inputs, is_output)]
+        return [_merged(merged_files(inputs, is_output))]
 
     tasks: list[Task] = []
     for path in inputs:
@@ -105,7 +105,10 @@ def _absolute(value: Any) -> Any:
     return value.absolute() if isinstance(value, Path) else value
 
 
-def _merged(inputs: Sequence[Path], is_output: Callable[[Path], bool]) -> Task:
+def merged_files(
+    inputs: Sequence[Path], is_output: Callable[[Path], bool] = lambda _: False
+) -> list[Path]:
+    """Return the files of one recording's microphones, in the order of their channels."""
     microphones: list[Path] = []
     for path in inputs:
         if is_corpus(path):
@@ -126,6 +129,10 @@ def _merged(inputs: Sequence[Path], is_output: Callable[[Path], bool]) -> Task:
     # by the user.
     if len({re.sub(r"\d+", "0", str(path).casefold()) for path in microphones}) == 1:
         microphones.sort(key=lambda path: natural_key(str(path)))
+    return microphones
+
+
+def _merged(microphones: list[Path]) -> Task:
     stem = _shared_stem(microphones)
     return Task(
         name=" + ".join(map(str, microphones)) if len(microphones) < 3 else stem,

@@ -1,16 +1,55 @@
 """A task's microphones and guidance, read from its files."""
 
+from collections.abc import Iterator
 from typing import Any
+
+import numpy as np
 
 from torchive.batch.settings import Settings
 from torchive.batch.task import Task
 from torchive.io import AudioReader, InputError, open_audio, read_array, read_labels
-from torchive.io.excerpts import Span
+from torchive.io.excerpts import Reader, Span
+from torchive.io.reading import open_devices
 
 _FOREVER = 1e9  # seconds; the end of a segment that lasts as long as its recording
 
 
-def open_microphones(task: Task, settings: Settings) -> tuple[AudioReader, list[int] | None, int]:
+class Devices:
+    """Files from several devices on the clock of channel ``reference``, to be read like one."""
+
+    seeks = False
+
+    def __init__(self, files: list[AudioReader], reference: int) -> None:
+        from torchive.stages.clocks.devices import synchronized
+
+        self.files, self.numbers = files, tuple(n for file in files for n in file.numbers)
+        if reference not in self.numbers:
+            raise InputError(
+                f"the reference channel is {reference}, but the recording's channels are 0 to "
+                f"{len(self.numbers) - 1}"
+            )
+        self.channels, self.reference = len(self.numbers), self.numbers.index(reference)
+        timer = next(file for file in files if reference in file.numbers)
+        self.sample_rate, self.frames, self.duration = (
+            timer.sample_rate,
+            timer.frames,
+            timer.duration,
+        )
+        self.recording = synchronized(files, self.reference)
+
+    def blocks(self, frames: int, *, start: int = 0) -> Iterator[np.ndarray]:
+        from torchive.stages.recording import Buffer
+
+        buffer = Buffer(self.recording)
+        while (block := buffer.read(start, start := start + frames)).size:
+            yield block
+
+    def close(self) -> None:
+        for file in self.files:
+            file.close()
+
+
+def open_microphones(task: Task, settings: Settings) -> tuple[Reader, list[int] | None, int]:
     """Return a reader of the channels to use, their numbers unless they are all, and the place of
     the reference among them.
     """
@@ -22,7 +61,12 @@ def open_microphones(task: Task, settings: Settings) -> tuple[AudioReader, list[
                 f"{len(task.channels)}, from 0"
             )
         used = [task.channels[channel] for channel in settings.channels]
-    reader, reference = open_audio(task.mixture, channels=used), settings.reference_index
+    reference = settings.reference_index
+    if settings.sync:
+        files = open_devices(task.mixture, used)
+        devices = Devices(files, used[reference] if used else reference)
+        return devices, list(devices.numbers) if used else None, devices.reference
+    reader = open_audio(task.mixture, channels=used)
     if reader.lfe and not settings.channels and reference not in reader.lfe:
         reference -= sum(channel < reference for channel in reader.lfe)
         used = [c for i, c in enumerate(used or range(reader.channels)) if i not in reader.lfe]
@@ -48,12 +92,12 @@ def read_guidance(task: Task, channels: list[int] | None) -> dict[str, Any]:
     if path := task.guidance.array:
         guidance["array"] = array = read_array(path)
         if channels:
-            with open_audio(task.mixture) as whole:
-                listed = list(task.channels or range(whole.channels))
-                if len(array) == whole.channels:
-                    guidance["array"] = array[channels]
-                elif len(array) == len(listed):  # Otherwise it lists only those that are used.
-                    guidance["array"] = array[[listed.index(channel) for channel in channels]]
+            count = sum(file.channels for file in open_devices(task.mixture))
+            listed = list(task.channels or range(count))
+            if len(array) == count:
+                guidance["array"] = array[channels]
+            elif len(array) == len(listed):  # Otherwise it lists only those that are used.
+                guidance["array"] = array[[listed.index(channel) for channel in channels]]
     return guidance
 
 

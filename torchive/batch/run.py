@@ -19,7 +19,7 @@ from torchive.batch.plan import check_outputs, plan, split_output
 from torchive.batch.processes import Finished, run_locally
 from torchive.batch.progress import Progress, announce
 from torchive.batch.segments import as_jobs
-from torchive.batch.settings import Settings
+from torchive.batch.settings import SHIPPED, Settings
 from torchive.batch.task import FileResult, GuidanceOptions, Outcome, Task
 from torchive.batch.work import extract_task
 from torchive.io import AudioWriter, InputError
@@ -28,7 +28,7 @@ from torchive.io.record import Record
 from torchive.io.report import ReportItem, check_report, write_report
 
 AnyPath = str | os.PathLike[str]
-_FILE_OPTIONS = ("model", "activity", "enrollment", "array", "pilot")
+_FILE_OPTIONS = ("model", "postfilter", "activity", "enrollment", "array", "pilot")
 
 
 def extract_files(
@@ -57,6 +57,11 @@ def extract_files(
     progress: bool = False,
     bits: int | None = None,
     sample_rate: int | None = None,
+    sync: bool = False,
+    dereverb: bool = False,
+    denoise: bool = False,
+    max_attenuation: float | None = None,
+    postfilter: AnyPath | None = None,
 ) -> list[FileResult]:
     """Extract a talker from each recording, as ``torchive extract`` does.
 
@@ -69,7 +74,7 @@ def extract_files(
         output: a folder, or an audio file for a single recording. ``"-"`` is standard output.
         merge: the inputs are the microphones of one recording.
         blind: use no network.
-        model: a saved model to use instead of the shipped one.
+        model: a saved model, or the name of a shipped one, to use instead of the default.
         activity: a file that says when the talker speaks. Like all guidance here, it serves
             every recording that has none of its kind in a manifest.
         speaker: whose spans in the activity file to follow.
@@ -92,6 +97,11 @@ def extract_files(
         progress: print warnings and failures as they come, and a bar on a terminal.
         bits: of the outputs' samples: 16, 24, or 32 for floats.
         sample_rate: of the outputs, in hertz. By default it is each recording's own.
+        sync: line up channels and files that are on other clocks than the reference channel.
+        dereverb: remove the late reverberation first.
+        denoise: end with a post-filter. With ``dereverb`` too, this is ``torchive enhance``.
+        max_attenuation: in dB, the most by which the post-filter turns anything down.
+        postfilter: a saved post-filter to use instead of the shipped one.
 
     Returns:
         One result for each output, in the order of the inputs.
@@ -149,6 +159,9 @@ def _fields(kind: type, arguments: Mapping[str, Any]) -> dict[str, Any]:
     values = {field.name: arguments[field.name] for field in fields(kind) if field.init}
     for name, value in values.items():
         if value is not None and name in _FILE_OPTIONS:
+            named = SHIPPED / f"{value}.safetensors"
+            if name in ("model", "postfilter") and not os.path.exists(value) and named.exists():
+                value = named
             if not os.path.exists(value):
                 raise InputError(f"--{name} {os.fspath(value)}: no such file")
             values[name] = Path(value).absolute()

@@ -1,6 +1,7 @@
 """The settings that all files of a run share."""
 
 import hashlib
+import math
 from dataclasses import dataclass, field, fields
 from pathlib import Path
 from typing import Any
@@ -9,6 +10,7 @@ import torchive
 from torchive._arguments import count
 from torchive.io.reading import MAX_RATE, MIN_RATE
 
+SHIPPED = Path(torchive.__file__).with_name("weights")
 _ALWAYS_RECORDED = ("blind", "model", "weights", "channels", "reference_channel")
 _NEVER_RECORDED = ("device",)  # It does not change the result.
 
@@ -28,6 +30,11 @@ class Settings:
     reference_channel: int | None = None
     bits: int | None = None
     sample_rate: int | None = None
+    sync: bool = False
+    dereverb: bool = False
+    denoise: bool = False
+    max_attenuation: float | None = None
+    postfilter: Path | None = None
     device: str = "cpu"
     weights: str | None = field(default=None, init=False)
 
@@ -35,11 +42,18 @@ class Settings:
         reference = self.reference_channel
         if self.blind and self.model is not None:
             raise ValueError("--blind uses no network: drop either it or --model")
+        for flag in ("max_attenuation", "postfilter"):
+            if getattr(self, flag) is not None and not self.denoise:
+                raise ValueError(
+                    f"--{flag.replace('_', '-')} is for the post-filter: add --denoise"
+                )
+        if self.max_attenuation is not None and not 0 <= self.max_attenuation < math.inf:
+            raise ValueError(f"--max-attenuation is in dB, from 0 up, not {self.max_attenuation}")
         if reference is not None and reference < 0:
             raise ValueError(f"channels are counted from 0, so the reference cannot be {reference}")
         if self.channels is not None:
             self.channels = chosen = tuple(map(int, self.channels))
-            if len(chosen) < 2 or min(chosen) < 0 or len(set(chosen)) < len(chosen):
+            if len(chosen) < 2 - self.denoise or min(chosen) < 0 or len(set(chosen)) < len(chosen):
                 raise ValueError(
                     f"--channels needs two or more different channels, counted from 0, not {chosen}"
                 )
@@ -53,7 +67,9 @@ class Settings:
             if self.sample_rate > MAX_RATE:
                 raise ValueError(f"--sample-rate is at most {MAX_RATE} Hz, not {self.sample_rate}")
         self.device = str(self.device)
-        self.weights = None if self.blind else _weights_digest(self.model)
+        places = [] if self.blind else [self.model or SHIPPED]
+        places += [self.postfilter or SHIPPED] * self.denoise
+        self.weights = _weights_digest(places) if places else None
 
     @property
     def reference_index(self) -> int:
@@ -78,10 +94,10 @@ class Settings:
         return kept | {"reference_channel": self.channels[index] if self.channels else index}
 
 
-def _weights_digest(model: Path | None) -> str:
-    """Digest a model's files, or those of the models that ship with the package."""
-    place = model or Path(torchive.__file__).parent
+def _weights_digest(places: list[Path]) -> str:
+    """Digest models' files, and those in folders."""
     digest = hashlib.sha256()
-    for file in sorted(place.rglob("*.safetensors")) if place.is_dir() else [place]:
-        digest.update(file.read_bytes())
+    for place in places:
+        for file in sorted(place.rglob("*.safetensors")) if place.is_dir() else [place]:
+            digest.update(file.read_bytes())
     return digest.hexdigest()[:16]

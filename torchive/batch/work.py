@@ -2,11 +2,11 @@
 
 import re
 from collections.abc import Iterator, Sequence
-from contextlib import ExitStack
+from contextlib import ExitStack, closing
 from dataclasses import replace
 from functools import lru_cache
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -53,7 +53,7 @@ class _Job:
     ) -> None:
         self.settings, self.staging, self.advance = settings, staging, advance
         reader, self.used, self.reference = open_microphones(task, settings)
-        self.excerpts = Excerpts(stack.enter_context(reader))
+        self.excerpts = Excerpts(stack.enter_context(closing(reader)))
         windows = [tasks[0].context.window for tasks in passes(task.parts or [task])]
         self.done, self.total = 0.0, None
         if length := reader.duration:
@@ -76,7 +76,8 @@ class _Job:
         from torchive.pipeline import Guidance, extract_blocks
 
         guidance = Guidance(**read_guidance(task, self.used))
-        for block in extract_blocks(excerpt, _load(self.settings, self.reference), guidance):
+        extractor, stages = _load(self.settings, self.reference)
+        for block in extract_blocks(excerpt, extractor, guidance, **stages):
             yield block.samples
             pilot.extend(block.pilot.tolist())
             self.done += len(block.samples) / excerpt.sample_rate
@@ -102,17 +103,24 @@ def _for_the_user(outcome: Outcome, notes: list[str], task: Task, staging: Path)
 
 
 @lru_cache(maxsize=2)
-def _load(settings: Settings, reference: int) -> "OGIVEExtractor":
+def _load(settings: Settings, reference: int) -> tuple["OGIVEExtractor", dict[str, Any]]:
+    """Return the extractor, and the pipeline's arguments for the other stages."""
     try:
+        from torchive import PostFilter
         from torchive.pipeline import load_extractor
 
         _check_device(settings.device)
-        return load_extractor(
+        extractor = load_extractor(
             blind=settings.blind,
             model=settings.model,
             reference_channel=reference,
             device=settings.device,
         )
+        return extractor, {
+            "dereverb": settings.dereverb,
+            "denoise": settings.denoise and PostFilter.from_pretrained(settings.postfilter),
+            "max_attenuation": settings.max_attenuation,
+        }
     except Exception as error:
         raise SetupError(explain(error)) from error
 

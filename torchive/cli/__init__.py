@@ -19,10 +19,12 @@ from importlib import import_module
 __all__ = ["main"]
 
 _COMMANDS = {
-    "extract": "pull one talker out of recordings, folders or manifests",
+    "enhance": "pull out one talker with the best sound: extract, dereverberate and denoise",
+    "extract": "pull one talker out of recordings, folders or manifests, with a linear filter",
+    "inspect": "check the microphones and the clocks of recordings",
     "evaluate": "score extracted files against their targets",
-    "train": "train or fine-tune a pilot network",
-    "demo": "extract the talker from a bundled recording, and show the gain",
+    "train": "train or fine-tune a pilot network or a post-filter",
+    "demo": "enhance the talker of a bundled recording, and show the gain",
 }
 
 

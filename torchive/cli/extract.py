@@ -17,7 +17,7 @@ from torchive.io.writing import BITS
 _OUTPUTS_LISTED = 8
 
 
-def add_arguments(parser: argparse.ArgumentParser) -> None:
+def add_arguments(parser: argparse.ArgumentParser, enhancing: bool = False) -> None:
     """Add the flags, each of which is the argument of ``extract_files`` with the same name."""
     parser.usage = "%(prog)s INPUT [INPUT ...] -o OUTPUT [options]"
     parser.epilog = (
@@ -96,8 +96,27 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
 
     add = parser.add_argument_group("how").add_argument
+    add("--sync", action="store_true", help="line up channels or files from separate devices")
+    for flag, does in (
+        ("--dereverb", "remove the late reverberation"),
+        ("--denoise", "end with a post-filter"),
+    ):
+        default = "on" if enhancing else "off"
+        add(
+            flag,
+            action=argparse.BooleanOptionalAction,
+            default=enhancing,
+            help=f"{does} (default: {default})",
+        )
+    add(
+        "--max-attenuation",
+        type=float,
+        metavar="DB",
+        help="limit the post-filter, to leave some of the room",
+    )
+    add("--postfilter", metavar="PATH", help="use a post-filter that you trained")
     add("--blind", action="store_true", help="use no network")
-    add("--model", metavar="PATH", help="use a model that you trained, not the shipped one")
+    add("--model", metavar="PATH", help="use a model that you trained, or the earlier pilot-1")
     add("--device", default="cpu", help="a torch device, like cuda:0 (default: cpu)")
     add("--jobs", type=int, default=1, metavar="N", help="worker processes (default: 1)")
     add("--scheduler", metavar="ADDRESS", help="run on this Dask cluster")

@@ -15,6 +15,7 @@ from torchive.evaluation.results import Evaluation, FileScores
 from torchive.io import OUTPUT_SUFFIXES, Entry, InputError, open_audio, read_audio, read_manifest
 from torchive.io.excerpts import covers_more, read_span
 from torchive.io.names import leads_out
+from torchive.io.reading import open_devices
 from torchive.io.record import Record
 
 _SUFFIXES = sorted(OUTPUT_SUFFIXES, key=lambda suffix: (suffix != ".wav", suffix))
@@ -110,10 +111,9 @@ def _score_files(
         raise InputError(f"{output} is silent, so it has no score.")
 
     def read(paths: tuple[Path, ...], *, is_mixture: bool = False) -> np.ndarray:
-        with open_audio(paths) as reader:
-            index = channel if is_mixture or reader.channels > 1 else 0
+        index = channel if is_mixture or open_audio(paths).channels > 1 else 0
+        with open_devices(paths, [index])[0] as reader:
             is_whole = is_mixture or covers_more(reader.duration, entry.span, estimate.size / rate)
-        with open_audio(paths, channels=[index]) as reader:
             samples = read_span(reader, entry.span if is_whole else None)
         if (its_rate := reader.sample_rate) != rate and resampled:
             samples = soxr.resample(samples[0], its_rate, rate)[None]

@@ -40,11 +40,9 @@ def _cleanness(mixture: Mixture, own: Tensor) -> Tensor:
         return pad(points, (0, 0, 0, -mixture.bins % _BAND)).unflatten(1, (-1, _BAND)).sum(2)
 
     output, rest = bands(own), bands(mixture.unit_vector() - own)
-    recent = sum(
-        share * pad(output, (lag, -lag))
-        for lag, share in enumerate(_ECHOES, -1)
-        if lag < mixture.frames
-    )
+    padded, recent = pad(output, (len(_ECHOES) - 2, 1)), 0 * output
+    for start, share in enumerate(reversed(_ECHOES)):
+        recent = recent + share * padded[..., start : start + mixture.frames]
     beyond = (rest - 5 * mixture.relative(recent) * mixture.average(rest)).relu().sum(1)
     total = mixture.average((output + rest).sum(1)) + FLOOR
     quietest = torch.where(mixture.valid, rest.sum(1), total).amin(1, keepdim=True)

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 
@@ -12,6 +13,21 @@ from torchive.io.reading import AudioReader
 Span = tuple[float, float]  # seconds; the end may be infinite
 _MOST_HELD = 2**24  # samples of all channels, 64 MB
 _LONGEST_SKIP = 60  # seconds that are read and dropped, where seeking may be no faster
+
+
+class Reader(Protocol):
+    """What is needed of an ``AudioReader`` to cut it."""
+
+    sample_rate: int
+    channels: int
+    numbers: tuple[int, ...]
+    frames: int | None
+    duration: float | None
+    seeks: bool
+
+    def blocks(self, frames: int, *, start: int = 0) -> Iterator[np.ndarray]: ...
+
+    def close(self) -> None: ...
 
 
 def in_frames(span: Span, rate: int) -> tuple[int, int | None]:
@@ -24,7 +40,7 @@ def in_frames(span: Span, rate: int) -> tuple[int, int | None]:
 class Excerpt:
     """``count`` frames from ``start`` on, or as many as there are."""
 
-    reader: AudioReader
+    reader: Reader
     start: int
     count: int | None
     held: np.ndarray | None = None  # the samples, if they are in memory
@@ -66,7 +82,7 @@ class Excerpt:
 class Excerpts:
     """Cuts a recording. Short excerpts that are asked for in order share one read of it."""
 
-    def __init__(self, reader: AudioReader) -> None:
+    def __init__(self, reader: Reader) -> None:
         self._reader = reader
         self._blocks: Iterator[np.ndarray] | None = None
         self._held: list[np.ndarray] = []  # a second each, from ``_start`` on

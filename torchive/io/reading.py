@@ -153,6 +153,29 @@ def open_audio(paths: Paths, *, channels: Sequence[int] | None = None) -> AudioR
     return AudioReader(paths, channels=channels)
 
 
+def open_devices(paths: Sequence[Path], channels: Sequence[int] | None = None) -> list[AudioReader]:
+    """Open each file alone, for files that may differ in rate, length and start.
+
+    ``channels`` and the readers' ``numbers`` count through all the files. A file with none of
+    the channels is left out.
+    """
+    readers, first = [], 0
+    for path in paths:
+        reader = AudioReader(path)
+        own = range(first, first := first + reader.channels)
+        if chosen := [channel for channel in channels or own if channel in own]:
+            if chosen != list(own):
+                reader = AudioReader(path, channels=[channel - own.start for channel in chosen])
+            reader.numbers = tuple(chosen)
+            readers.append(reader)
+    for channel in (channel for channel in channels or () if not 0 <= channel < first):
+        raise InputError(
+            f"{paths[0]} has no channel {channel}: the recording has {first}, numbered from 0 to "
+            f"{first - 1}."
+        )
+    return readers
+
+
 def read_audio(paths: Paths, *, channels: Sequence[int] | None = None) -> tuple[np.ndarray, int]:
     """Return a whole recording as ``(channel, time)`` float32, and its sample rate.
 
@@ -243,7 +266,7 @@ def _common_rate(decoders: list[Decoder]) -> int:
             raise InputError(
                 f"files with different sample rates cannot be merged: {first.path} has "
                 f"{first.sample_rate} Hz and {decoder.path} has {decoder.sample_rate} Hz. The "
-                "microphones must share one clock, so leave out the file from another device."
+                "microphones must share one clock: pass --sync for files from several devices."
             )
     return first.sample_rate
 
@@ -265,7 +288,7 @@ def _common_length(decoders: list[Decoder]) -> int | None:
         if longest - shortest > allowed:
             raise InputError(
                 f"{fact}. That is too much for the microphones of one recording: leave out the "
-                "file that does not belong, or cut them all to one length."
+                "file that does not belong, or pass --sync for files from several devices."
             )
         warnings.warn(f"{fact}. Its end is filled with silence.", stacklevel=4)
     return max(lengths, default=None)

@@ -16,7 +16,7 @@ from torchive.extractor import OGIVEExtractor
 from torchive.io import open_audio
 from torchive.stages.brevity import held_back
 from torchive.stages.clocks.devices import synchronized
-from torchive.stages.denoising import Denoiser, denoised
+from torchive.stages.denoising import Denoiser, denoised, lone_microphone
 from torchive.stages.guidance import Guidance
 from torchive.stages.microphones import Screened
 from torchive.stages.recording import Recording, channel_names
@@ -59,8 +59,11 @@ def extract_blocks(
     """
     stages = Stages(reader, extractor, sync, dereverb, denoise, max_attenuation)
     with _opened(guidance or Guidance()) as guidance:
-        talker = follow(stages.recording, stages.module, guidance)
-        talker = (held_back(piece, stages.recording) for piece in talker)
+        if len(stages.screened.names) == 1:
+            talker = lone_microphone(stages.recording)
+        else:
+            talker = follow(stages.recording, stages.module, guidance)
+            talker = (held_back(piece, stages.recording) for piece in talker)
         if (denoiser := stages.denoiser()) is not None:
             talker = denoised(talker, denoiser)
         for piece in talker:

@@ -10,7 +10,7 @@ import numpy as np
 import soundfile
 import soxr
 
-from torchive.io.reading import AudioReader, open_audio
+from torchive.io.reading import AudioReader, open_audio, open_devices
 
 RATE = 16000
 SECONDS = 20
@@ -31,7 +31,7 @@ def read_preview(mixture: Sequence[Path], channel: int, output: Path, offset: fl
     """Return where the output, which begins ``offset`` seconds into the mixture, is loudest."""
     with (
         open_audio(output, channels=[0]) as after,
-        open_audio(mixture, channels=[channel]) as before,
+        open_devices(mixture, [channel])[0] as before,
     ):
         sums = [
             (np.square(second, dtype=np.float64).sum(), second.size)

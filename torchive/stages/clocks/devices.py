@@ -27,8 +27,13 @@ def synchronized(files: Sequence[Recording], reference: int) -> Recording:
 
     A channel is zero while its device does not record. A lone file on one clock stays as it is.
     """
+    return on_one_clock(files, find_devices(files, reference), reference)
+
+
+def on_one_clock(files: Sequence[Recording], devices: list[Device], reference: int) -> Recording:
+    """Do what :func:`synchronized` does, for devices that have been found."""
     origins = _origins(files)
-    devices, base = find_devices(files, reference), origins[reference][0]
+    base = origins[reference][0]
     if len(files) == 1 and len(devices) == 1:
         return base
     clocks = {channel: clock for channels, clock in devices for channel in channels}

@@ -49,20 +49,27 @@ class Screened(Processed):
         substitute = self._read_through().substitute
         return self.reference if substitute is None else substitute
 
-    def report(self, denoised: bool) -> None:
-        """Warn of each fault, and of a recording in which nothing can be separated."""
-        lines = [finding.message for finding in self.findings()]
+    def length(self) -> int:
+        """Return the number of samples."""
+        return self._read_through().length
+
+    def remarks(self, denoised: bool) -> list[str]:
+        """Return a line for a recording in which nothing can be separated."""
         screen = self._read_through()
         if not screen.heard:
-            lines.append("the recording is silent, and so is the output")
-        elif not screen.varied and screen.length > len(self.names):
-            cause = "the channels are identical, or only one is usable"
-            cause = "the recording has one channel" if len(self.names) == 1 else cause
-            lines.append(
-                f"{cause}, so it was only denoised: the output still holds every talker"
-                if denoised
-                else f"{cause}, so nothing can be separated: the output still holds every talker. "
-                "Use a recording in which each microphone has its own channel, or `enhance`."
-            )
-        for line in lines:
+            return ["the recording is silent, and so is the output"]
+        if screen.varied or screen.length <= len(self.names):
+            return []
+        cause = "the channels are identical, or only one is usable"
+        cause = "the recording has one channel" if len(self.names) == 1 else cause
+        if denoised:
+            return [f"{cause}, so it was only denoised: the output still holds every talker"]
+        return [
+            f"{cause}, so nothing can be separated: the output of `extract` still holds every "
+            "talker. Give each microphone its own channel, or use `enhance`, which denoises one."
+        ]
+
+    def report(self, denoised: bool) -> None:
+        """Warn of each fault and remark."""
+        for line in [*map(str, self.findings()), *self.remarks(denoised)]:
             warnings.warn(line, stacklevel=2)

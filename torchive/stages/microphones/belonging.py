@@ -37,7 +37,8 @@ def judge(samples: Tensor, spectra: Spectra, channels: list[int]) -> Verdicts:
     alike = _groups(_alike(spectra, array) & (coherences > 5 * limits.COHERENT), array)
     for group in sorted(reversed(alike), key=len) if len(alike) > 1 else []:
         rest = [c for c in array if c not in group and c not in faults]
-        if len(rest) > max(len(group), 1) and _processed(spectra, group, rest):
+        beside_array = any(len(other) > len(group) for other in alike)
+        if beside_array and len(rest) > 1 and _processed(spectra, group, rest):
             faults |= dict.fromkeys(group, "processed")
         elif len(rest) >= len(group) + (channels[0] in group) and _playback(
             samples, spectra, group, rest
@@ -137,4 +138,7 @@ def _processed(spectra: Spectra, group: list[int], rest: list[int]) -> bool:
     own_level, level = (power(y[:, 0]).unflatten(0, (bands, -1)).sum(1) for y in (own, predicted))
     gated = (own_level < level * 10 ** (-limits.GATED / 10)) & (own_level > 0)
     agreement = (own * predicted.conj()).sgn().real[:, 0].unflatten(0, (bands, -1)).mean(1)
-    return bool(gated.float().mean() > 0.1 and agreement[gated].mean() > 0.25)
+    # A noise suppressor lets the array's loud moments through, and somebody's lapel does not.
+    loud = spectra.levels[rest[0]].T > spectra.levels[rest[0]].nanquantile(0.9)
+    often, when_loud = gated.float().mean(), gated[loud].float().mean()
+    return bool(often > 0.2 and when_loud < often / 3 and agreement[gated].mean() > 0.25)

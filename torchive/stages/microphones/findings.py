@@ -11,7 +11,7 @@ _LEFT_OUT, _REBUILT = "it was left out", "those parts were rebuilt from the othe
 _FAULTS = {
     "dead": ("is dead", _LEFT_OUT),
     "foreign": ("shares no sound with the other microphones", _LEFT_OUT),
-    "processed": ("seems a processed mix of the others, since its gain keeps changing", _LEFT_OUT),
+    "processed": ("seems to be a processed mix of the others", _LEFT_OUT),
     "playback": ("seems to hold what a loudspeaker plays", "that was cancelled from the others"),
     "clock": (
         "is on another clock",

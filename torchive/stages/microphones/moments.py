@@ -74,7 +74,10 @@ def bad_moments(bands: Bands, spectra: Spectra, array: list[int]) -> tuple[Tenso
         ceiling = torch.minimum(lowest[rest].median(0).values - limits.DROPOUT / 2, floor)
         under = level[index] < ceiling - limits.DROPOUT / 2
         under = under.sum(0) > 0.7 * len(under)
-        if under.any() and spectra.coherence(channel, others, apart < -10) < limits.HEARD:
+        heard = (10 ** (theirs / 10)).sum(0)
+        # A close-talk microphone can be as quiet, but only while the others hear nobody either.
+        missed = under & (heard > heard.quantile(0.8))
+        if missed.any() and spectra.coherence(channel, others, apart < -10) < limits.HEARD:
             dropouts[index] |= under
         over = lead > limits.BURST
         loud = (10 ** (level[index] / 10) * over).nansum(0) > usual
@@ -115,6 +118,9 @@ def strayed(spectra: Spectra, array: list[int], frames: int) -> Tensor:
     lost = (share < limits.LOST) & (usual > 0.6) & (share.quantile(0.6, 0) > 0.7) & heard
     times = torch.arange(frames) * ShortFrames(spectra.rate, 2).hop / spectra.hop - 1
     lost = ~widened(~lost, 2)  # what is over within half a second is a burst, or chance
+    # A close-talk microphone shares nothing in the pauses either.
+    loudness = spectra.loudness[array].mean(2).median(0).values
+    lost &= (lost & (loudness > loudness.quantile(0.7))).any(1, keepdim=True)
     return widened(lost, 4)[:, times.round().long().clamp(0, lost.shape[1] - 1)]
 
 

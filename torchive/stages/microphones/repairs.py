@@ -75,14 +75,17 @@ class Rebuilder:
         self.rate = rate
         self.example: tuple[Tensor, list[int]] | None = None  # an earlier block, and its array
 
-    def knows(self, channels: list[int]) -> bool:
-        """Tell whether an earlier block shows how these channels go together."""
-        return self.example is not None and set(channels) <= set(self.example[1])
+    def knows(self, channel: int, others: list[int]) -> bool:
+        """Tell whether an earlier block shows how a channel goes with any of the others."""
+        known = set() if self.example is None else set(self.example[1])
+        return channel in known and bool(known & set(others) - {channel})
 
     def learn(self, samples: Tensor, array: list[int]) -> None:
         """Keep a block of good microphones, unless an earlier one has more of them."""
         if self.example is None or len(array) >= len(self.example[1]):
-            self.example = samples, array
+            kept = torch.zeros_like(samples)
+            kept[array] = samples[array]
+            self.example = kept, array
 
     def rebuilt(self, samples: Tensor, array: list[int], bad: Tensor) -> Tensor:
         """Return ``samples[array]``, predicted where ``(channel, freq, short frame)`` is bad."""
@@ -92,9 +95,7 @@ class Rebuilder:
         # The window's outer eighths weigh too little to matter.
         near = (torch.arange(moments.shape[1])[:, None] - 0.5 - centres).abs() <= 7
         spoilt = moments.float() @ near.float() > 0  # (channel, long frame)
-        earlier = None
-        if self.example is not None and self.knows(array):
-            earlier = stft.analyze(self.example[0][array])
+        earlier = x if self.example is None else stft.analyze(self.example[0][array])
 
         guess = torch.zeros_like(x)
         for pattern in spoilt.unique(dim=1).T:
@@ -103,7 +104,7 @@ class Rebuilder:
                 continue
             for channel in pattern.nonzero()[:, 0].tolist():
                 shown = x[..., ~spoilt[good].any(0) & ~spoilt[channel]]
-                if earlier is not None and shown.shape[-1] < x.shape[-1] / 3:
+                if shown.shape[-1] < x.shape[-1] / 3 and self.knows(array[channel], array):
                     shown = earlier
                 others = shown[:, good]
                 fit = regression(others @ others.mH, others @ shown[:, channel, :, None].conj())

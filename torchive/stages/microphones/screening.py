@@ -44,7 +44,7 @@ class Screen:
             return block
         self.heard = True
         # Each channel at a peak of one, so that no power overflows and no gain matters.
-        scales = torch.from_numpy(np.where(peaks > 1e-37, peaks, 1))
+        scales = torch.from_numpy(np.where(peaks > 1e-37, peaks, max(peaks.max(), 1e-37)))
         given = self.given = (torch.tensor(block) / scales).float()
         samples = self._steadied(given)
         live = [c for c in self.order if peaks[c] > 1e-37 and samples[c].any()]
@@ -113,7 +113,7 @@ class Screen:
     def _rebuildable(self, channel: int, array: list[int]) -> bool:
         """Tell whether a channel that is out now was a good microphone in an earlier block."""
         failed = self.faults.get(channel, "foreign") == "foreign"
-        return failed and bool(array) and self.rebuilder.knows([channel, *array])
+        return failed and self.rebuilder.knows(channel, array)
 
     def _level(self, bands: moments.Bands, scales: Tensor, array: list[int]) -> None:
         """Bring a microphone that is far louder or quieter to the level of the first."""
@@ -125,7 +125,7 @@ class Screen:
         )
         first = min(array, key=lambda c: (c not in self.levelled, c != self.reference, c))
         for channel in set(array) - self.levelled:
-            gain = float(levels[first] * self.gains[first] / levels[channel])
+            gain = float((levels[first] * self.gains[first] / levels[channel]).clamp(1e-6, 1e6))
             if abs(20 * np.log10(gain)) > limits.LEVEL:
                 self.gains[channel] = gain
         self.levelled |= set(array)
@@ -155,15 +155,14 @@ class Screen:
                 for channel, row in zip(array, rows, strict=True):
                     self._note(fault, channel, bands.spans(row, length))
         share = bad.any(1).float().mean(1)
-        used = [c for c in array if share[c] < limits.USELESS or self.rebuilder.knows(array)]
+        used = [c for c in array if share[c] < limits.USELESS or self.rebuilder.knows(c, array)]
         used = (used or array) + absent
 
         # The predictions are of channels at their levels in the file, whatever a block's peaks.
-        relative = (scales / scales.max()).float()
+        relative = (scales / scales.max()).float().clamp_min(1e-12)
         if bad[used].any():
             mended = self.rebuilder.rebuilt(samples * relative, used, bad[used][:, bands.of_bin])
-            scales[absent] = scales.max()
-            samples, relative = samples.clone(), (scales / scales.max()).float()
+            samples = samples.clone()
             samples[used] = mended / relative[used]
             bands = moments.Bands(samples, self.rate)
         if share[used].max() < 0.1:
