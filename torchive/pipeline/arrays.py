@@ -194,7 +194,7 @@ def screen(waveform: _Audio, sample_rate: int, reference_channel: int = 0) -> Sc
 
 def _check_samples(batch: Tensor) -> None:
     check_waveform(batch)
-    if not batch.isfinite().all():
+    if batch.numel() and not torch.stack(batch.detach().aminmax()).isfinite().all():
         raise ValueError("the waveform has samples that are NaN or infinite")
 
 

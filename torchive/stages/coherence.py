@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchive.kernels import ops
 from torchive.stages.levels import power, ratio
 
 WINDOW = 0.256  # seconds
@@ -31,21 +32,22 @@ class Spectra:
         self.first = min(round(_BAND[0] * size / rate), self.hop // 4)
         count = round(min(_BAND[1] / rate, 0.45) * size) - self.first
         count = max(count - count % _BINS_IN_A_BAND, _BINS_IN_A_BAND)
-        self.x = torch.fft.rfft(frames * torch.hann_window(size))[..., self.first :][..., :count]
+        window, used = torch.hann_window(size), slice(self.first, self.first + count)
+        self.x = torch.stack([torch.fft.rfft(row * window)[:, used] for row in frames])
         self.frequencies = (self.first + torch.arange(count)) * (rate / size)
         self.times = (1 + torch.arange(frames.shape[1])) * (self.hop / rate)
 
     @cached_property
     def levels(self) -> Tensor:
         """Each band's level in dB over its median, ``(channel, frame, band)``. NaN in silence."""
-        bands = power(self.x).unflatten(2, (-1, _BINS_IN_A_BAND)).sum(3)
+        bands = ops.power(self.x).unflatten(2, (-1, _BINS_IN_A_BAND)).sum(3)
         levels = 10 * torch.where(bands > 0, bands, torch.nan).log10()
         return levels - levels.nanmedian(1, keepdim=True).values
 
     @cached_property
     def phases(self) -> Tensor:
         """Some bins' unit phasors, ``(channel, frame, freq)``, and zero in silence."""
-        return self.x[..., ::STRIDE].sgn()
+        return unit(self.x[..., ::STRIDE])
 
     def spread(self, bands: Tensor) -> Tensor:
         """Give each bin of :attr:`phases` the value of its band."""
@@ -69,6 +71,11 @@ class Spectra:
         sums = (self.phases[channel] * self.phases[others].conj() * weights).sum(1)
         counts = weights.sum(1).float()
         return float(_beyond_chance(sums, counts, counts).max())
+
+
+def unit(x: Tensor) -> Tensor:
+    """Return the phasors of ``(n, frame, freq)``: what ``sgn`` does, several times as fast."""
+    return ops.masked(x, (ops.power(x) + 1e-37).rsqrt())
 
 
 def _beyond_chance(sums: Tensor, total: Tensor, squares: Tensor) -> Tensor:

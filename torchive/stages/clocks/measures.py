@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchive.stages.coherence import STRIDE, Spectra
+from torchive.stages.coherence import STRIDE, Spectra, unit
 from torchive.stages.levels import power
 
 FARTHEST = 0.035
@@ -14,6 +14,7 @@ FARTHEST = 0.035
 
 _MOST_DRIFT = 250e-6
 _TOP = 2000.0  # hertz: higher bins would need a finer search
+_LOW_BANDS = 10  # up to 1350 Hz: enough to see a lag that is far too long
 _POOLED = 3  # frames, in which the fastest drift turns the top bin by a fifth of a cycle
 _BETTER = 1.3  # undoing a real drift makes two channels at least this much more coherent
 
@@ -28,13 +29,14 @@ class Drift(NamedTuple):
     real: bool
 
 
-def cross_phases(spectra: Spectra, channel: int, reference: int) -> Tensor:
+def cross_phases(
+    spectra: Spectra, channel: int, reference: int, bands: int | None = None
+) -> Tensor:
     """Return ``(frame, freq)`` phase differences, which count more where both channels are loud."""
-    x, loudness = spectra.x, spectra.loudness
-    weights = (loudness[channel] * loudness[reference]).sqrt()
-    return (x[channel] * x[reference].conj()).sgn() * spectra.spread(weights).repeat_interleave(
-        STRIDE, 1
-    )
+    weights = (spectra.loudness[channel] * spectra.loudness[reference])[:, :bands].sqrt()
+    weights = spectra.spread(weights).repeat_interleave(STRIDE, 1)
+    x = spectra.x[..., : weights.shape[1]]
+    return unit((x[channel] * x[reference].conj())[None])[0] * weights
 
 
 def advanced(cross: Tensor, spectra: Spectra, delays: Tensor) -> Tensor:
@@ -92,9 +94,7 @@ def on_other_clocks(spectra: Spectra, channels: list[int], reference: int) -> li
     """Return those of some channels that lag too far for one room, or drift."""
     others = []
     for channel, drift in zip(channels, drifts(spectra, channels, reference), strict=True):
-        cross = cross_phases(spectra, channel, reference)
-        total = advanced(cross, spectra, drift.rate * spectra.times) if drift.real else cross
-        total = total.sum(0)
+        total = cross_phases(spectra, channel, reference, _LOW_BANDS).sum(0)
         lag, peak, _ = delay(total, spectra)
         clear = peak > 6 * float(total.norm())  # chance reaches about three times the norm
         if drift.real or (clear and abs(lag) > FARTHEST):

@@ -139,6 +139,6 @@ def _processed(spectra: Spectra, group: list[int], rest: list[int]) -> bool:
     gated = (own_level < level * 10 ** (-limits.GATED / 10)) & (own_level > 0)
     agreement = (own * predicted.conj()).sgn().real[:, 0].unflatten(0, (bands, -1)).mean(1)
     # A noise suppressor lets the array's loud moments through, and somebody's lapel does not.
-    loud = spectra.levels[rest[0]].T > spectra.levels[rest[0]].nanquantile(0.9)
+    loud = spectra.levels[rest[0]].nanquantile(0.9) < spectra.levels[rest[0]].T
     often, when_loud = gated.float().mean(), gated[loud].float().mean()
     return bool(often > 0.2 and when_loud < often / 3 and agreement[gated].mean() > 0.25)

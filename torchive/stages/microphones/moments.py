@@ -2,6 +2,7 @@
 
 from itertools import pairwise
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool1d, max_pool1d, pad
@@ -13,6 +14,7 @@ from torchive.stages.microphones import limits
 from torchive.stages.pitch import pitches, seems_speech
 
 _EDGES = (0, 150, 400, 1000, 2500, 6000)  # hertz
+_PER_DB = 0.2302585  # the natural logarithm of a power ratio of one decibel
 _VOWEL_BANDS = 4
 _RINGING = 10  # frames: a bang rings on for twice as many
 
@@ -33,8 +35,9 @@ class Bands:
         members = (
             self.of_bin.repeat_interleave(2)[:, None] == torch.arange(len(edges) + 1)
         ).float()
-        parts = torch.view_as_real(self.frames.analyze(samples)).square_().flatten(2)
-        self.power = (parts @ members).mT
+        # A channel at a time stays in the processor's cache.
+        spectra = (torch.view_as_real(self.frames.analyze(row)) for row in samples)
+        self.power = torch.stack([members.T @ x.square_().flatten(1).T for x in spectra])
 
     def spans(self, frames: Tensor, length: int) -> list[tuple[float, float]]:
         """Return the runs of true ``(frame,)`` in seconds, within so many samples."""
@@ -49,6 +52,13 @@ def widened(values: Tensor, reach: int) -> Tensor:
     return max_pool1d(flat, 2 * reach + 1, 1, reach).view(values.shape).to(values.dtype)
 
 
+def _of_the_others(values: Tensor) -> Tensor:
+    """Return for each channel the median of all the other channels' values."""
+    middle = (len(values) - 1) // 2
+    below, above = torch.from_numpy(np.sort(values.numpy(), 0)[middle : middle + 2])
+    return torch.where(values <= below, above, below)
+
+
 def bad_moments(bands: Bands, spectra: Spectra, array: list[int]) -> tuple[Tensor, Tensor]:
     """Return an array's dropouts ``(channel, frame)`` and bursts ``(channel, band, frame)``."""
     level = bands.power[array]
@@ -60,32 +70,29 @@ def bad_moments(bands: Bands, spectra: Spectra, array: list[int]) -> tuple[Tenso
     level = (10 * level.log10()).masked_fill(faint[:, None] | (level == 0), torch.nan)
     level = level - (level - level.nanmean(0)).nanmedian(2, keepdim=True).values
 
-    bursts = torch.zeros_like(level, dtype=torch.bool)
-    around, lowest = widened(level.nan_to_num(-300), 2), -widened(-level.nan_to_num(-300), 2)
-    floor = level.nan_to_num(-300).amax(0).quantile(0.1, 1, keepdim=True)
-    usual = (10 ** (level / 10)).nansum(1).median()
-    for index, channel in enumerate(array):
-        rest = [k for k in range(len(array)) if k != index][:8]
-        others, ranked = [array[k] for k in rest], around[rest].sort(0).values
-        theirs = ranked[len(rest) // 2]
-        lead = (level[index] - theirs).masked_fill(theirs < -200, torch.nan)
-        apart = spectra.levels[channel] - spectra.levels[others].nanmedian(0).values
+    known = level.nan_to_num(-300)
+    theirs, their_least = _of_the_others(widened(known, 2)), _of_the_others(-widened(-known, 2))
+    lead = (level - theirs).masked_fill(theirs < -200, torch.nan)
+    floor = known.amax(0).quantile(0.1, 1, keepdim=True)
+    under = level < torch.minimum(their_least - limits.DROPOUT, floor - limits.DROPOUT / 2)
+    under = under.sum(1) > 0.7 * under.shape[1]
+    over, energy = lead > limits.BURST, (known * _PER_DB).exp()
+    loud = (energy * over).sum(1) > energy.sum(1).median()
+    over = loud & ((over.sum(1) >= 2) | (lead > 2 * limits.BURST).any(1))
 
-        ceiling = torch.minimum(lowest[rest].median(0).values - limits.DROPOUT / 2, floor)
-        under = level[index] < ceiling - limits.DROPOUT / 2
-        under = under.sum(0) > 0.7 * len(under)
-        heard = (10 ** (theirs / 10)).sum(0)
+    bursts = torch.zeros_like(level, dtype=torch.bool)
+    for index in (under | over).any(1).nonzero()[:, 0].tolist():
+        channel, others = array[index], (array[:index] + array[index + 1 :])[:8]
+        apart = spectra.levels[channel] - spectra.levels[others].nanmedian(0).values
         # A close-talk microphone can be as quiet, but only while the others hear nobody either.
-        missed = under & (heard > heard.quantile(0.8))
+        heard = (theirs[index] * _PER_DB).exp().sum(0)
+        missed = under[index] & (heard > heard.quantile(0.8))
         if missed.any() and spectra.coherence(channel, others, apart < -10) < limits.HEARD:
-            dropouts[index] |= under
-        over = lead > limits.BURST
-        loud = (10 ** (level[index] / 10) * over).nansum(0) > usual
-        over = loud & ((over.sum(0) >= 2) | (lead > 2 * limits.BURST).any(0))
-        if over.any() and spectra.coherence(channel, others, apart > 10) < limits.HEARD:
-            raised = lead > limits.BURST / 3
+            dropouts[index] |= under[index]
+        if over[index].any() and spectra.coherence(channel, others, apart > 10) < limits.HEARD:
+            raised = lead[index] > limits.BURST / 3
             raised |= raised.float().mean(0) > 0.6  # a broad one is under the speech too
-            bursts[index] = widened(over, 3) & widened(raised, 1)
+            bursts[index] = widened(over[index], 3) & widened(raised, 1)
     dropouts = widened(dropouts, 2)
     return dropouts, bursts & (2 * dropouts.sum(0) < len(array))
 
@@ -93,8 +100,9 @@ def bad_moments(bands: Bands, spectra: Spectra, array: list[int]) -> tuple[Tenso
 def clipped(bands: Bands, samples: Tensor) -> Tensor:
     """Return the frames ``(channel, frame)`` in which some of an array clip, but not all."""
     hop, count = bands.frames.hop, bands.power.shape[2]
-    at_peak = pad(samples.abs() >= 0.9999, (0, count * hop - samples.shape[1]))
-    share = at_peak.unflatten(1, (count, hop)).sum(2) / hop
+    channels, times = np.divmod(np.flatnonzero(np.abs(samples.numpy()) >= 0.9999), samples.shape[1])
+    counts = np.bincount(channels * count + times // hop, minlength=len(samples) * count)
+    share = torch.from_numpy(counts).view(-1, count) / hop
     return widened(share > limits.CLIPPED, 1) & (share == 0).any(0)
 
 

@@ -74,18 +74,20 @@ class Rebuilder:
     def __init__(self, rate: int) -> None:
         self.rate = rate
         self.example: tuple[Tensor, list[int]] | None = None  # an earlier block, and its array
+        self.levels = torch.ones(())  # of its channels, and zero for those outside the array
 
     def knows(self, channel: int, others: list[int]) -> bool:
         """Tell whether an earlier block shows how a channel goes with any of the others."""
         known = set() if self.example is None else set(self.example[1])
         return channel in known and bool(known & set(others) - {channel})
 
-    def learn(self, samples: Tensor, array: list[int]) -> None:
+    def learn(self, samples: Tensor, levels: Tensor, array: list[int]) -> None:
         """Keep a block of good microphones, unless an earlier one has more of them."""
         if self.example is None or len(array) >= len(self.example[1]):
-            kept = torch.zeros_like(samples)
-            kept[array] = samples[array]
-            self.example = kept, array
+            self.example = samples, array
+            self.levels = (
+                levels * torch.isin(torch.arange(len(levels)), torch.tensor(array))[:, None]
+            )
 
     def rebuilt(self, samples: Tensor, array: list[int], bad: Tensor) -> Tensor:
         """Return ``samples[array]``, predicted where ``(channel, freq, short frame)`` is bad."""
@@ -95,7 +97,9 @@ class Rebuilder:
         # The window's outer eighths weigh too little to matter.
         near = (torch.arange(moments.shape[1])[:, None] - 0.5 - centres).abs() <= 7
         spoilt = moments.float() @ near.float() > 0  # (channel, long frame)
-        earlier = x if self.example is None else stft.analyze(self.example[0][array])
+        earlier = (
+            x if self.example is None else stft.analyze((self.example[0] * self.levels)[array])
+        )
 
         guess = torch.zeros_like(x)
         for pattern in spoilt.unique(dim=1).T:

@@ -166,7 +166,7 @@ class Screen:
             samples[used] = mended / relative[used]
             bands = moments.Bands(samples, self.rate)
         if share[used].max() < 0.1:
-            self.rebuilder.learn(samples * relative, used)
+            self.rebuilder.learn(samples, relative, used)
         if (gains := moments.bang_gains(bands, samples, used)) is not None:
             samples = repairs.masked(samples, gains[bands.of_bin], self.rate)
             for channel in used:
