@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 import torch
 
-from tests.pipeline.scenes import RATE, arriving, mix, snr, voice
+from tests.pipeline.scenes import RATE, arriving, during, mix, snr, voice
 from torchive import OGIVEExtractor, WaveformExtractor, extract
 from torchive.io import open_audio, write_audio
 from torchive.pipeline import extract_blocks, load_extractor
@@ -84,3 +84,21 @@ def test_hopeless_recordings_get_a_result_and_a_warning(waveform, message):
 def test_bad_input_is_explained(waveform, options, message):
     with pytest.raises((ValueError, TypeError), match=message):
         extract(waveform, **{"sample_rate": RATE, "blind": True} | options)
+
+
+@pytest.mark.parametrize("blind", [True, False])
+def test_half_a_second_comes_out_no_worse_and_says_why(blind):
+    with pytest.warns(UserWarning, match="only 0.5 s long, so nothing was separated"):
+        talker = extract(MIXTURE[:, : RATE // 2], RATE, blind=blind)
+    np.testing.assert_allclose(talker, MIXTURE[0, : RATE // 2], atol=1e-5)
+
+
+@pytest.mark.parametrize("blind", [True, False])
+def test_a_clean_recording_stays_clean(blind):
+    time = np.arange(RATE // 3) / RATE
+    responses = np.random.default_rng(0).standard_normal((3, len(time))) * 10 ** (-6 * time)
+    responses[:, 0] = 10
+    dry = during(voice(0, 8, 120), [(0.5, 3), (4, 5), (6, 7.5)])
+    clean = np.stack([np.convolve(dry, response)[: len(dry)] for response in responses])
+    clean /= clean[0].std()
+    assert snr(extract(mix(clean), RATE, blind=blind), clean[0]) > 25

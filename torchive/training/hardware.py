@@ -10,7 +10,7 @@ def add_self_noise(rng: np.random.Generator, mixture: np.ndarray, level: float) 
     white = rng.random(mixture.shape, np.float32) - 0.5
     noise = lfilter(np.ones(1, np.float32), np.array([1, -pole], np.float32), white)
     gains = 10 ** rng.uniform(-0.15, 0.15, (len(mixture), 1))
-    mixture += noise * (gains * level / noise[0].std()).astype(np.float32)
+    mixture += noise * (gains / gains[0] * level / noise[0].std()).astype(np.float32)
 
 
 def add_fault(rng: np.random.Generator, mixture: np.ndarray, rate: int) -> None:
