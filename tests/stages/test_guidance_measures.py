@@ -16,7 +16,7 @@ from torchive.stages.guidance.voice import (
     has_default_encoder,
 )
 from torchive.stages.pitch import pitches, seems_speech
-from torchive.stages.talkers.positions import position_pilots
+from torchive.stages.talkers.candidates import position_pilots
 
 
 @given(st.lists(st.tuples(st.integers(-5, 25), st.integers(1, 9)), min_size=1, max_size=6))

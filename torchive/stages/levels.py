@@ -2,7 +2,7 @@
 
 import torch
 from torch import Tensor
-from torch.nn.functional import avg_pool1d
+from torch.nn.functional import pad
 
 
 def power(x: Tensor) -> Tensor:
@@ -22,8 +22,10 @@ def relative(level: Tensor) -> Tensor:
 
 def smooth(curve: Tensor, reach: int) -> Tensor:
     """Average each value of the last axis with ``reach`` neighbours on either side."""
-    flat = curve.reshape(-1, 1, curve.shape[-1])
-    return avg_pool1d(flat, 2 * reach + 1, 1, reach, count_include_pad=False).reshape(curve.shape)
+    frames = torch.arange(curve.shape[-1], device=curve.device)
+    first, stop = (frames - reach).clamp_min(0), (frames + reach + 1).clamp_max(len(frames))
+    sums = pad(curve.cumsum(-1, dtype=torch.float64), (1, 0))
+    return (sums[..., stop] - sums[..., first]).to(curve.dtype) / (stop - first)
 
 
 def resample(waveform: Tensor, samples: int) -> Tensor:

@@ -1,5 +1,6 @@
 """A segment of a recording, and a talker found in it."""
 
+import copy
 from dataclasses import dataclass, field
 from functools import cached_property
 
@@ -7,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchive.mixture import Mixture
 from torchive.stages.levels import power, ratio, relative
 from torchive.waveform import WaveformExtractor
 
@@ -69,6 +71,7 @@ class Segment:
 
     def __init__(self, module: WaveformExtractor, samples: np.ndarray, start: int) -> None:
         self.module, self.start, self.length = module, start, samples.shape[1]
+        self.stop = start + self.length
         self.rate = module.stft.sample_rate
         self.hop = module.stft.hop_length / self.rate
         self.learned = module.extractor.pilot_network is not None
@@ -81,6 +84,11 @@ class Segment:
     def x(self) -> Tensor:
         """The STFT, ``(freq, channel, frame)``."""
         return self.module.analyze(self.waveform[None])[0]
+
+    @cached_property
+    def mixture(self) -> Mixture:
+        """The STFT as the kernels take it, with its covariance."""
+        return Mixture(self.x[None], None, self.module.extractor.reference_channel)
 
     @cached_property
     def times(self) -> Tensor:
@@ -99,12 +107,28 @@ class Segment:
         low, high = (int((self.frequencies < edge).sum()) for edge in _SPEECH_BAND)
         return slice(low if low < high else 0, high)
 
+    def live_channel(self, wanted: int | None = None) -> int:
+        """Return a channel, or if it is dead or None, the one that the extractor would use."""
+        mixture = self.mixture
+        if wanted is not None and mixture.live[0, wanted]:
+            return wanted
+        return int(mixture.reference[0, 0, 0])
+
     def solve(
-        self, guide: Tensor | None = None, mixing: Tensor | None = None, x: Tensor | None = None
+        self,
+        guide: Tensor | None = None,
+        mixing: Tensor | None = None,
+        x: Tensor | None = None,
+        reference: int | None = None,
     ) -> Talker:
         """Run the extractor on this segment, or on other frames ``x``. Nothing is batched."""
         x = self.x if x is None else x
-        found = self.module.extractor.solve(
+        extractor = self.module.extractor
+        if reference is not None:
+            reference = self.live_channel(reference)
+            extractor = copy.copy(extractor)
+            extractor.reference_channel = reference
+        found = extractor.solve(
             x[None],
             None if guide is None else guide.to(x.device)[None],
             initial_mixing=None if mixing is None else mixing[None],

@@ -93,6 +93,9 @@ class Activity(GuidanceKind):
         enough = min(1.5, float(self.spans.diff().max()) / 3)
         return float(self.weights(segment).sum()) * segment.hop >= enough
 
+    def places(self, segment: Segment) -> bool:
+        return self.spans is not None and bool(self.weights(segment).any())
+
     def decides(self, segment: Segment) -> bool:
         # Labels that are on throughout would fit anybody who talks throughout.
         own = self.weights(segment)

@@ -27,6 +27,10 @@ class GuidanceKind:
         """Tell whether the talker can be in this segment at all."""
         return True
 
+    def places(self, segment: Segment) -> bool:
+        """Tell whether the talker is known to speak in this segment."""
+        return False
+
     def decides(self, segment: Segment) -> bool:
         """Tell whether this segment is a good one in which to meet the talker."""
         return self.expects(segment)

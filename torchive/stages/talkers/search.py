@@ -7,11 +7,8 @@ from torch import Tensor
 from torchive.stages.guidance.kind import GuidanceKind
 from torchive.stages.levels import power, ratio, relative
 from torchive.stages.segment import Segment, Talker
-from torchive.stages.talkers.positions import position_pilots
-
-# In units of fit. Both favour a result that is better on average, where the guidance barely tell.
-_HEAD_START = 0.25
-_REFINEMENT_SLACK = 0.5
+from torchive.stages.talkers.candidates import position_pilots
+from torchive.stages.talkers.thresholds import LIMITS
 
 
 def fit(segment: Segment, talker: Talker, guidance: Sequence[GuidanceKind]) -> float:
@@ -41,10 +38,10 @@ def search(segment: Segment, guidance: Sequence[GuidanceKind]) -> Talker:
     """
     if not guidance:
         return segment.solve()
-    first, last = _pilots(segment, guidance)
+    first, last = joint_pilots(segment, guidance)
     pilots = [(pilot, 0.0) for pilot in position_pilots(segment.x[segment.band])]
     if first is not None:
-        pilots.append((first, _HEAD_START))
+        pilots.append((first, LIMITS.head_start))
     best = None
     for pilot, bonus in pilots:  # one at a time, since each holds several spectrograms
         talker = segment.solve(pilot)
@@ -56,16 +53,17 @@ def search(segment: Segment, guidance: Sequence[GuidanceKind]) -> Talker:
     if last is None and not segment.learned:  # a network mostly holds on to a talker by itself
         last = pilot
     refined = segment.solve(last, talker.mixing)
-    slack = _REFINEMENT_SLACK if _same_source(refined, talker) else 0
+    slack = LIMITS.refinement_slack if same_source(refined, talker, LIMITS.same_source) else 0
     return refined if fit(segment, refined, guidance) > score - slack else talker
 
 
-def _same_source(first: Talker, second: Talker) -> bool:
+def same_source(first: Talker, second: Talker, least: float) -> bool:
+    """Tell whether two extractions have more than a share of their power in common."""
     shared = power((first.output * second.output.conj()).sum())
-    return bool(shared > 0.7 * power(first.output).sum() * power(second.output).sum())
+    return bool(shared > least * power(first.output).sum() * power(second.output).sum())
 
 
-def _pilots(
+def joint_pilots(
     segment: Segment, guidance: Sequence[GuidanceKind]
 ) -> tuple[Tensor | None, Tensor | None]:
     """Return the guidance' joint pilot for a cold start, and for a start near the talker."""

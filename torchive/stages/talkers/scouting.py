@@ -1,0 +1,113 @@
+"""Read on until the wanted talker has been met."""
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+from torchive.stages.guidance.activity import Activity
+from torchive.stages.guidance.kind import GuidanceKind
+from torchive.stages.segment import Segment, Talker
+from torchive.stages.talkers.blocks import Blocks
+from torchive.stages.talkers.hearing import Speech, kept_share
+from torchive.stages.talkers.people import People
+from torchive.stages.talkers.search import accepted, fit, search
+from torchive.stages.talkers.thresholds import LIMITS
+from torchive.stages.talkers.tracks import Track
+
+
+class Encounter(NamedTuple):
+    """The talker in the first segment that shows them.
+
+    Attributes:
+        start: the sample at which the blocks begin. Before it, nobody speaks.
+        doubts: warnings, if no segment showed the talker and this is only the best one
+    """
+
+    start: int
+    segment: Segment
+    talker: Talker
+    doubts: Sequence[str] = ()
+
+
+def scout(blocks: Blocks, kinds: Sequence[GuidanceKind]) -> Encounter:
+    """Find the first segment that surely holds the talker, or else the one that fits best."""
+    blocks.segment(0)  # which tells the length of a short recording
+    for kind in kinds:
+        if isinstance(kind, Activity):
+            kind.check(blocks.measure() / blocks.rate)
+    start, speaks = _first_speech(blocks, kinds)
+    if not (speaks or kinds):
+        return _attempt(0, blocks.segment(start), kinds)[0]
+
+    start = start if speaks else 0
+    # A segment's rank: whether it was searched, whether it has speech, the fit, the level.
+    best = (False, False, 0.0, 0.0, 0)
+    for segment in blocks.segments(start):
+        only = segment.start == start and blocks.ends(segment)
+        rank = (False, all(kind.expects(segment) for kind in kinds), 0.0)
+        if only or (segment.peak and all(kind.decides(segment) for kind in kinds)):
+            encounter, speech = _attempt(start, segment, kinds)
+            onset = None if encounter.doubts else speech.onset()
+            later = start if kinds or onset is None else _before(blocks, onset, start)
+            if later != start:  # what came first only sounded like speech
+                return _attempt(later, blocks.segment(later), kinds)[0]
+            if only or onset is not None:
+                return encounter
+            rank = (True, speech.onset() is not None, fit(segment, encounter.talker, kinds))
+        best = max(best, (*rank, segment.peak, segment.start))
+    return _attempt(start, blocks.segment(best[-1]), kinds)[0]
+
+
+def _before(blocks: Blocks, onset: int, start: int) -> int:
+    """Return where the blocks should begin for speech at ``onset``, if not at ``start``."""
+    return onset - blocks.overlap if onset - start > LIMITS.lead_in * blocks.rate else start
+
+
+def _first_speech(blocks: Blocks, kinds: Sequence[GuidanceKind]) -> tuple[int, bool]:
+    """Return where the blocks should begin and true, or else the loudest block's start."""
+    labelled = [float(k.spans.min()) for k in kinds if isinstance(k, Activity) and k.spans is not None]
+    latest = round(max(min(labelled), 0) * blocks.rate) if labelled else None
+    loudest = (0.0, 0)
+    for segment in blocks.segments():
+        onset = Speech.at_microphone(segment).onset()
+        if latest is not None and latest < (segment.stop if onset is None else onset):
+            onset = min(latest, segment.stop - 1)
+        if onset is not None:
+            return _before(blocks, onset, 0), True
+        loudest = max(loudest, (segment.peak, segment.start))
+    return loudest[1], False
+
+
+def _attempt(start: int, segment: Segment, kinds: Sequence[GuidanceKind]) -> tuple[Encounter, Speech]:
+    """Extract the talker from a segment, and in other ways if that loses the speech."""
+    microphone = Speech.at_microphone(segment)
+    enough = min(LIMITS.kept_speech, LIMITS.least_speech / max(microphone.seconds, 1))
+    best = None
+    for talker in _ways(segment, kinds, microphone):
+        speech = Speech.of(segment, talker.output)
+        kept = kept_share(microphone, speech, talker)
+        if best is None or (kept >= enough and accepted(segment, talker, kinds)):
+            best = talker, speech, kept < enough and microphone.onset() is not None
+            if not best[2]:
+                break
+    assert best is not None
+    talker, speech, lost = best
+    doubts = [kind.doubt(segment, talker) for kind in kinds if not kind.accepts(segment, talker)]
+    if lost and not doubts:
+        doubts.append(
+            "the microphones hold speech, but the output has next to none: every attempt settled "
+            "on another sound. Listen to each channel for a fault, and check the guidance or give "
+            "some."
+        )
+    return Encounter(start, segment, talker, doubts), speech
+
+
+def _ways(segment: Segment, kinds: Sequence[GuidanceKind], microphone: Speech) -> Iterator[Talker]:
+    """Yield the usual extraction, and then those that start from where the speech is."""
+    yield search(segment, kinds)
+    people = People(None)
+    scene = people.roster.hear(segment)
+    others = [Track().extract(scene, person) for person in people.groups()[: 3 if kinds else 1]]
+    if others:
+        yield max(others, key=lambda talker: fit(segment, talker, kinds))
+    if not kinds:
+        yield segment.solve(microphone.frames())
