@@ -8,7 +8,7 @@ __version__ = "0.1.0"
 if TYPE_CHECKING:
     from torchive.dereverberator import Dereverberator
     from torchive.extractor import Extraction, OGIVEExtractor
-    from torchive.pipeline import Guidance, WaveformExtractor, enhance, extract, screen
+    from torchive.pipeline import Guidance, WaveformExtractor, enhance, extract, screen, separate
     from torchive.postfilter import PostFilter
     from torchive.stft import STFT
 
@@ -24,6 +24,7 @@ _HOMES = {
     "enhance": "torchive.pipeline",
     "extract": "torchive.pipeline",
     "screen": "torchive.pipeline",
+    "separate": "torchive.pipeline",
 }
 __all__ = [
     "STFT",
@@ -36,6 +37,7 @@ __all__ = [
     "enhance",
     "extract",
     "screen",
+    "separate",
 ]
 
 

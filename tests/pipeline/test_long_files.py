@@ -8,7 +8,11 @@ from torchive import Guidance, OGIVEExtractor, extract
 from torchive.pipeline import extract_blocks
 from torchive.stages.recording import ArrayRecording, Buffer
 
-pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+# These scenes have a rival, who is rightly reported as left out.
+pytestmark = [
+    pytest.mark.filterwarnings("ignore:1 other person speaks"),
+    pytest.mark.filterwarnings("error:(?!1 other person speaks):UserWarning"),
+]
 
 
 def seconds(start, end):

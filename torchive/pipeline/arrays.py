@@ -4,7 +4,7 @@ import copy
 import os
 import warnings
 from dataclasses import dataclass
-from typing import Any, Generic, TypeVar
+from typing import Any, Generic, Literal, TypeVar
 
 import numpy as np
 import torch
@@ -13,7 +13,7 @@ from torch import Tensor
 from torchive._arguments import MAX_CHANNELS, count
 from torchive.dereverberator import Dereverberator
 from torchive.extractor import OGIVEExtractor
-from torchive.pipeline.order import extract_blocks
+from torchive.pipeline.order import best_channel, extract_blocks
 from torchive.stages.guidance.description import Guidance, Signal, Spans, check_rate
 from torchive.stages.guidance.voice import Encoder
 from torchive.stages.microphones import Finding, Screened
@@ -57,7 +57,7 @@ def extract(
     *,
     blind: bool = False,
     model: Model | None = None,
-    reference_channel: int | None = None,
+    reference_channel: int | Literal["best"] | None = None,
     activity: Spans | None = None,
     other_activity: Spans | None = None,
     enrollment: Signal | None = None,
@@ -82,7 +82,8 @@ def extract(
         sample_rate: in hertz
         blind: use no network
         model: a saved model's path, or an extractor; by default the shipped model
-        reference_channel: by default the model's own, which is normally 0
+        reference_channel: by default the model's own, which is normally 0. ``"best"`` is the
+            microphone nearest to the talker, where that is clearly better. No gradient passes then.
         sync: find the channels that are on other clocks, and line them up with the reference
         dereverb: remove the late reverberation first
         denoise: end with the shipped post-filter, or with a ``PostFilter`` or its path
@@ -103,9 +104,12 @@ def extract(
     _check_samples(batch)
     if batch.dtype != torch.float64:
         batch = batch.float()
+    best = isinstance(reference_channel, str) and reference_channel == "best"
+    channel: Any = None if best else reference_channel
     extractor = load_extractor(
-        blind=blind, model=model, reference_channel=reference_channel, device=batch.device
+        blind=blind, model=model, reference_channel=channel, device=batch.device
     )
+    usual = extractor.reference_channel
 
     guided = any(k is not None for k in (activity, other_activity, enrollment, direction, pilot))
     options: dict[str, Any] = {
@@ -113,7 +117,7 @@ def extract(
         "denoise": denoise,
         "max_attenuation": max_attenuation,
     }
-    if batch.requires_grad and torch.is_grad_enabled() and not (guided or sync):
+    if batch.requires_grad and torch.is_grad_enabled() and not (guided or sync or best):
         screenings = [screen(item, rate, extractor.reference_channel) for item in batch]
         for finding in (finding for found in screenings for finding in found.findings):
             warnings.warn(finding.message, stacklevel=2)
@@ -124,9 +128,12 @@ def extract(
             options["denoise"] = choose_postfilter(denoise, max_attenuation)
         talker = batch.new_empty(len(batch), batch.shape[-1])
         for row, item in zip(talker, batch.detach().cpu().numpy(), strict=True):
-            blocks = extract_blocks(
-                ArrayRecording(item, rate), extractor, guidance, sync=sync, **options
-            )
+            recording, extractor.reference_channel = ArrayRecording(item, rate), usual
+            if best and len(item) > 1:
+                extractor.reference_channel = best_channel(
+                    recording, extractor, guidance, sync=sync
+                )
+            blocks = extract_blocks(recording, extractor, guidance, sync=sync, **options)
             row.copy_(torch.from_numpy(np.concatenate([block.samples for block in blocks])))
     talker = (talker if given.ndim == 3 else talker[0]).to(given.dtype)
     return talker if isinstance(waveform, Tensor) else talker.numpy()

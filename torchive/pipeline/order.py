@@ -2,6 +2,7 @@
 
 import copy
 import os
+import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
@@ -21,7 +22,7 @@ from torchive.stages.guidance import Guidance
 from torchive.stages.microphones import Screened
 from torchive.stages.recording import Recording, channel_names
 from torchive.stages.room import dereverberated
-from torchive.stages.talkers.following import follow
+from torchive.stages.talkers.following import follow, nearest_channel
 from torchive.waveform import Denoise, WaveformExtractor, choose_dereverberator, choose_postfilter
 
 
@@ -69,6 +70,23 @@ def extract_blocks(
         for piece in talker:
             yield Block(piece.samples, piece.pilot)
     stages.report()
+
+
+def best_channel(
+    reader: Recording | Sequence[Recording],
+    extractor: OGIVEExtractor,
+    guidance: Guidance | None = None,
+    *,
+    sync: bool = False,
+) -> int:
+    """Return the channel nearest to the talker, if it is clearly better than the reference.
+
+    It takes what :func:`extract_blocks` takes, and reads only until it has met the talker.
+    """
+    stages = Stages(reader, extractor, sync, False, False, None)
+    with _opened(guidance or Guidance()) as guidance, warnings.catch_warnings():
+        warnings.simplefilter("ignore", UserWarning)  # the extraction will give them
+        return nearest_channel(stages.recording, stages.module, guidance)
 
 
 class Stages:

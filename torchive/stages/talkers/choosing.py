@@ -9,7 +9,7 @@ from torchive.stages.guidance.kind import GuidanceKind
 from torchive.stages.guidance.voice import Voice
 from torchive.stages.segment import Segment, Talker
 from torchive.stages.talkers.people import People, Person
-from torchive.stages.talkers.roster import Position, Scene
+from torchive.stages.talkers.roster import Scene
 from torchive.stages.talkers.search import accepted, fit, joint_pilots, same_source, weights
 from torchive.stages.talkers.spans import duration
 from torchive.stages.talkers.thresholds import LIMITS
@@ -123,10 +123,15 @@ class Choice:
         spans = [
             self.people.roster.spans(person.positions)
             for person in groups
-            if person != talker and person.certain and (not self.roams or self.people.differ(talker, person)) and person.level > talker.level - LIMITS.foreground
+            if person != talker
+            and person.certain
+            and (not self.roams or self.people.differ(talker, person))
+            and person.level > talker.level - LIMITS.foreground
         ]
         least = max(LIMITS.good_part * seconds, LIMITS.worth_telling)
-        told = [f"{duration(s):.0f} s from {_clock(s[0, 0])} on" for s in spans if duration(s) >= least]
+        told = [
+            f"{duration(s):.0f} s from {_clock(s[0, 0])} on" for s in spans if duration(s) >= least
+        ]
         if told:
             who = "1 other person speaks" if len(told) == 1 else f"{len(told)} other people speak"
             warnings.warn(
@@ -146,7 +151,9 @@ def _louder(known: Person | None, others: list[Person]) -> Person | None:
 def _hands_over(scene: Scene, known: Person, new: Person) -> bool:
     """Tell whether one position falls silent before the other begins, and is not heard again."""
     before, after = (np.flatnonzero(scene.active(p.positions, LIMITS.pure)) for p in (known, new))
-    return bool(len(before) and len(after) and (before[-1] - after[0]) * scene.segment.hop < LIMITS.gap)
+    return bool(
+        len(before) and len(after) and (before[-1] - after[0]) * scene.segment.hop < LIMITS.gap
+    )
 
 
 def _clock(seconds: float) -> str:

@@ -74,7 +74,9 @@ class People:
             groups.append(Person(first.positions + second.positions, walks))
         return sorted(groups, key=lambda person: -person.speech)
 
-    def _kinship(self, first: Person, second: Person, all_: list[Person], count: int | None) -> float:
+    def _kinship(
+        self, first: Person, second: Person, all_: list[Person], count: int | None
+    ) -> float:
         """Return how surely two groups are one person. Above zero they are joined."""
         surplus = 0 if count is None else sum(person.certain for person in all_) - count
         both = first.certain and second.certain

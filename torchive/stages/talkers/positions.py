@@ -73,7 +73,14 @@ def find_positions(x: Tensor, times: np.ndarray, owners: np.ndarray) -> Found:
     near[:known] = near[:, :known] = 0
     pure = (shares > 0.5).astype(np.float32)
     handovers = likeness.cosines(pure, near)
-    return Found(shares[:, known:], purity[:, known:], heirs, likeness.cosines(groups), handovers, pure @ near @ pure.T)
+    return Found(
+        shares[:, known:],
+        purity[:, known:],
+        heirs,
+        likeness.cosines(groups),
+        handovers,
+        pure @ near @ pure.T,
+    )
 
 
 def _proposal(likeness: Likeness, groups: np.ndarray, free: np.ndarray) -> tuple[np.ndarray, bool]:
@@ -82,10 +89,14 @@ def _proposal(likeness: Likeness, groups: np.ndarray, free: np.ndarray) -> tuple
     size = LIMITS.seed
     if len(frames) <= size:
         return members, False
-    left, valid = (t[np.ix_(frames, frames)] for t in (likeness.explained(groups)[1], likeness.valid))
+    left, valid = (
+        t[np.ix_(frames, frames)] for t in (likeness.explained(groups)[1], likeness.valid)
+    )
     nearest = np.argpartition(-left, size, 1)[:, :size]
     pairs = nearest[:, :, None], nearest[:, None]
-    chosen = nearest[(left[pairs].sum((1, 2)) / valid[pairs].sum((1, 2)).clip(size**2 / 2)).argmax()]
+    chosen = nearest[
+        (left[pairs].sum((1, 2)) / valid[pairs].sum((1, 2)).clip(size**2 / 2)).argmax()
+    ]
     for _ in range(2):
         closeness = left[chosen].sum(0) / valid[chosen].sum(0).clip(1)
         best = np.argsort(-closeness)[: 2 * size]

@@ -123,7 +123,9 @@ class Scene:
         segment = self.segment
         shares = np.stack([self.shares([position]) for position in self.positions])
         bins = int((segment.frequencies <= VOICE_RATE / 2).sum())
-        return position_masks(segment.x, torch.from_numpy(shares).float().to(segment.x.device), bins)
+        return position_masks(
+            segment.x, torch.from_numpy(shares).float().to(segment.x.device), bins
+        )
 
     def mask(self, positions: Iterable[Position]) -> Tensor:
         """Return the share of each point that comes from some positions, ``(freq, frame)``."""
@@ -243,7 +245,9 @@ def _refresh(position: Position, frames: Tensor, times: np.ndarray, shares: np.n
     count = max(LIMITS.exemplars - len(position.times), LIMITS.exemplars // 3)
     pure = pure[np.argsort(-shares[pure])[: 2 * count]]
     chosen = np.sort(pure)[np.linspace(0, len(pure) - 1, min(count, len(pure))).astype(int)]
-    position.frames = torch.cat([position.frames, frames[..., chosen]], -1)[..., -LIMITS.exemplars :]
+    position.frames = torch.cat([position.frames, frames[..., chosen]], -1)[
+        ..., -LIMITS.exemplars :
+    ]
     position.times = np.concatenate([position.times, times[chosen]])[-LIMITS.exemplars :]
 
 
@@ -262,7 +266,9 @@ def _listen(scene: Scene, position: Position) -> None:
     # Where it is mixed with other sound, the detector hears that as well.
     seconds = float(shares[shares > LIMITS.active].sum()) * segment.hop
     position.sound += seconds
-    position.clear += float(((shares > LIMITS.alone) & (chance > LIMITS.surely)).sum()) * segment.hop
+    position.clear += (
+        float(((shares > LIMITS.alone) & (chance > LIMITS.surely)).sum()) * segment.hop
+    )
     position.speech += seconds * float(np.average(chance, weights=shares**4))
 
     level = power(segment.x[segment.band][::4]).float()

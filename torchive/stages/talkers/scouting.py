@@ -64,7 +64,9 @@ def _before(blocks: Blocks, onset: int, start: int) -> int:
 
 def _first_speech(blocks: Blocks, kinds: Sequence[GuidanceKind]) -> tuple[int, bool]:
     """Return where the blocks should begin and true, or else the loudest block's start."""
-    labelled = [float(k.spans.min()) for k in kinds if isinstance(k, Activity) and k.spans is not None]
+    labelled = [
+        float(k.spans.min()) for k in kinds if isinstance(k, Activity) and k.spans is not None
+    ]
     latest = round(max(min(labelled), 0) * blocks.rate) if labelled else None
     loudest = (0.0, 0)
     for segment in blocks.segments():
@@ -77,7 +79,9 @@ def _first_speech(blocks: Blocks, kinds: Sequence[GuidanceKind]) -> tuple[int, b
     return loudest[1], False
 
 
-def _attempt(start: int, segment: Segment, kinds: Sequence[GuidanceKind]) -> tuple[Encounter, Speech]:
+def _attempt(
+    start: int, segment: Segment, kinds: Sequence[GuidanceKind]
+) -> tuple[Encounter, Speech]:
     """Extract the talker from a segment, and in other ways if that loses the speech."""
     microphone = Speech.at_microphone(segment)
     enough = min(LIMITS.kept_speech, LIMITS.least_speech / max(microphone.seconds, 1))

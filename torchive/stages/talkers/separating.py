@@ -56,7 +56,10 @@ class Talkers:
             levels += segment.waveform.square().sum(1).cpu().numpy()
             if not any(position.speaks for position in self.roster.positions):
                 voiced.append(Speech.at_microphone(segment).spans())
-        live, usual = levels >= DEAD * levels.max(), module.extractor.reference_channel % len(levels)
+        live, usual = (
+            levels >= DEAD * levels.max(),
+            module.extractor.reference_channel % len(levels),
+        )
         self.reference = usual if live[usual] else int(live.argmax())
 
         seconds = blocks.measure() / blocks.rate
@@ -95,7 +98,9 @@ class Talkers:
             pieces = []
             for channel, seam in seams.items():
                 own = [t for t, c in zip(talkers, self.references, strict=True) if c == channel]
-                pieces.append(seam.piece(segment, _together(own or [Track(channel).pause(segment)])))
+                pieces.append(
+                    seam.piece(segment, _together(own or [Track(channel).pause(segment)]))
+                )
             samples, removed, pilots = (np.stack(parts) for parts in zip(*pieces, strict=True))
             if len(pieces) > 1:  # what one microphone loses of the others is not noise
                 removed = removed[:1]

@@ -26,7 +26,11 @@ def union(spans: np.ndarray) -> np.ndarray:
     """Return the ordered spans that cover what any of ``(span, 2)`` covers."""
     starts, ends = np.sort(spans, 0).T
     breaks = starts[1:] > ends[:-1]
-    return np.stack([starts[np.r_[True, breaks]], ends[np.r_[breaks, True]]], 1) if len(spans) else spans
+    return (
+        np.stack([starts[np.r_[True, breaks]], ends[np.r_[breaks, True]]], 1)
+        if len(spans)
+        else spans
+    )
 
 
 def duration(spans: np.ndarray) -> float:

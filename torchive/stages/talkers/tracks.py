@@ -15,6 +15,7 @@ from torchive.stages.talkers.people import Person
 from torchive.stages.talkers.roster import Position, Scene
 from torchive.stages.talkers.thresholds import LIMITS
 
+
 @dataclass
 class _Memory:
     """Some frames in which a person spoke, and what was extracted from them."""
