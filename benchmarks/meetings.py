@@ -76,7 +76,7 @@ def audible(signal: np.ndarray) -> Spans:
 
 
 def rendered(folder: Path, minutes: int, lapels: bool, seed: int) -> Case:
-    """Return turns of 1.5 to 8 s, half of which interrupt, over noise 12 dB down or 25 in lapels."""
+    """Return turns of 1.5 to 8 s, half of which interrupt, in noise 12 dB down (lapels: 25)."""
     rng, length, count = np.random.default_rng(seed), minutes * 60 * RATE, 3 if lapels else 4
     talkers = rng.choice(sorted(path for path in folder.iterdir() if path.is_dir()), count, False)
     voices = [speech(talker, rng, 90 * RATE) for talker in talkers]

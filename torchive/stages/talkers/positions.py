@@ -116,7 +116,7 @@ def _reduced(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Join the groups that are one position, and drop those that are a blend of others."""
     while len(groups) > 1:
-        cosines = likeness.cosines(groups)
+        cosines = likeness.cosines(groups).clip(0)  # two opposites do not add up to a third
         parts = nonnegative(cosines, cosines, others=True)
         explained = (parts * cosines).sum(0)
         np.fill_diagonal(cosines, -1)

@@ -55,7 +55,7 @@ class Thresholds:
     blip: Seconds = 0.35
     """A shorter span is chance."""
     speechlike: Share = 0.7
-    """Of a position's sound, as the detector hears it. People measure 0.8 and up, noises up to 0.6."""
+    """Of a position's sound, to the detector. People measure 0.8 and up, noises up to 0.6."""
     surely: Share = 0.9
     """The detector's chance above which a frame is clear speech."""
     alone: Share = 0.75
