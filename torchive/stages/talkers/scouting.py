@@ -59,7 +59,9 @@ def scout(blocks: Blocks, kinds: Sequence[GuidanceKind]) -> Encounter:
 
 def _before(blocks: Blocks, onset: int, start: int) -> int:
     """Return where the blocks should begin for speech at ``onset``, if not at ``start``."""
-    return onset - blocks.overlap if onset - start > LIMITS.lead_in * blocks.rate else start
+    if blocks.length is not None:  # a block is longer than the fade into it
+        onset = min(onset, blocks.length - 2 * blocks.overlap)
+    return onset if onset - start > LIMITS.lead_in * blocks.rate else start
 
 
 def _first_speech(blocks: Blocks, kinds: Sequence[GuidanceKind]) -> tuple[int, bool]:
