@@ -1,3 +1,5 @@
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 import torch
@@ -7,12 +9,7 @@ from torchive import extract, separate
 from torchive.pipeline import find_speakers, load_extractor
 from torchive.stages.recording import ArrayRecording
 
-# What screening makes of plane waves and bangs is tested elsewhere.
-SCREENING = ".*(cuts out|loud moment)"
-pytestmark = [
-    pytest.mark.filterwarnings(f"ignore:{SCREENING}"),
-    pytest.mark.filterwarnings(f"error:(?!{SCREENING}):UserWarning"),
-]
+pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
 TURNS = ([(1, 8), (20, 27), (41, 47)], [(7, 14), (28, 34), (48, 55)], [(35, 40), (56, 62)])
 DRY = [during(voice(k, 62, pitch), TURNS[k]) for k, pitch in enumerate((120, 210, 300))]
@@ -20,6 +17,18 @@ FAN = 0.2 * arriving(np.random.default_rng(1).standard_normal(62 * RATE), 310)
 IMAGES = [arriving(dry, azimuth) for dry, azimuth in zip(DRY, (0, 110, 220), strict=True)]
 MEETING = mix(*IMAGES, FAN)
 OPTIONS = {"blind": True, "encoder": pitch_encoder}
+
+
+@pytest.fixture(autouse=True)
+def _unscreened(monkeypatch):
+    """Leave the microphones as they are. Screening has its own tests."""
+
+    def passed(recording, *_):
+        return SimpleNamespace(
+            sample_rate=recording.sample_rate, blocks=recording.blocks, report=lambda *_: None
+        )
+
+    monkeypatch.setattr("torchive.pipeline.order.Screened", passed)
 
 
 def covered(spans):
@@ -104,7 +113,7 @@ def test_an_array_keeps_its_first_microphone_and_is_read_once_to_find_people():
 def test_those_who_are_left_out_are_named_once():
     with pytest.warns(UserWarning, match="2 other people.*--all-speakers.*--everyone") as caught:
         extract(MEETING, RATE, **OPTIONS)
-    assert sum("--everyone" in str(warning.message) for warning in caught) == 1
+    assert len(caught) == 1
     extract(mix(IMAGES[0], 3 * FAN), RATE, **OPTIONS)
     extract(MEETING, RATE, activity=TURNS[0], **OPTIONS)
 
@@ -157,8 +166,7 @@ def test_without_speech_there_is_no_track(waveform):
 
 def test_speech_without_a_position_is_one_track():
     waveform = mix(IMAGES[0][[0, 0], : 9 * RATE])[[0, 0]]
-    with pytest.warns(UserWarning, match="identical"):
-        (track,), _ = separate(waveform, RATE, blind=True)
+    (track,), _ = separate(waveform, RATE, blind=True)
     assert snr(track, waveform[0]) > 10
 
 

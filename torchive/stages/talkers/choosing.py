@@ -78,7 +78,8 @@ class Choice:
         if not (self.roams or (scene.holds(person.positions) and (free or others != rivals))):
             return None
         free = free or segment.solve(joint_pilots(segment, self.identifying)[0])
-        if not self.roams and same_source(free, scene.sketch(person.positions), LIMITS.settled):
+        least = LIMITS.settled if segment.learned else LIMITS.settled_blind
+        if not self.roams and same_source(free, scene.sketch(person.positions), least):
             return None
         if takes_in(scene, free, rivals) or not accepted(segment, free, self.identifying):
             return None

@@ -11,6 +11,7 @@ from torch.nn.functional import max_pool1d
 
 from torchive import functional as fn
 from torchive.kernels import ops
+from torchive.mixture import DEAD
 from torchive.stages.levels import power, ratio, resample
 from torchive.stages.segment import Segment, Talker
 from torchive.stages.talkers import speech
@@ -174,7 +175,7 @@ class Roster:
         self.times[segment.start] = times = segment.times.numpy()[::stride].copy()
         frames, known = bearings(segment.x[segment.band, :, ::stride]), self.positions
         found = find_positions(
-            torch.cat([*(position.frames for position in known), frames], -1),
+            _comparable([*(position.frames for position in known), frames]),
             np.concatenate([*(position.times for position in known), times]),
             np.repeat(np.arange(len(known)), [len(position.times) for position in known]),
         )
@@ -235,6 +236,15 @@ class Roster:
 
 def _stride(segment: Segment) -> int:
     return max(round(LIMITS.step / segment.hop), 1)
+
+
+def _comparable(parts: list[Tensor]) -> Tensor:
+    """Join bearings, without the microphones that were out for some of them, if two remain."""
+    joined = torch.cat(parts, -1)
+    levels = power(joined).sum(0)
+    out = (levels <= DEAD * levels.amax(0)) & levels.any(0)
+    live = out.sum(1) <= LIMITS.seed // 2
+    return joined[:, live] if live.sum() >= 2 else joined
 
 
 def _refresh(position: Position, frames: Tensor, times: np.ndarray, shares: np.ndarray) -> None:

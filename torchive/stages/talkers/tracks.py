@@ -32,6 +32,11 @@ class _Memory:
         scale = min(self.peak / segment.peak, 1e6) if segment.peak else 1.0
         return replace(self, x=self.x * scale, output=self.output * scale, peak=segment.peak)
 
+    def steered(self, segment: Segment) -> Tensor:
+        """Return the magnitude that a beamformer on the remembered place hears in a segment."""
+        separating = fn.separating_vector(self.mixing, segment.mixture.covariance[0])
+        return fn.apply_filter(separating, segment.x).abs()
+
 
 class Track:
     """A few seconds of a person's speech go before each block, so the filter always hears them.
@@ -75,9 +80,11 @@ class Track:
             sketch = scene.sketch(positions, self.reference)
             # The mask cancels more than the filter does, and the filter distorts less.
             guide = (sketch.heard.abs() * scene.mask(positions) * sketch.output.abs()).sqrt()
-            guide = guide if weights is None else guide * weights
             memory = self._memory_of(segment, list(person.positions) if person.walks else positions)
-            mixing = sketch.mixing if memory is None or person.walks else memory.mixing
+            mixing = sketch.mixing
+            if memory is not None and not person.walks:
+                mixing, guide = memory.mixing, (guide * memory.steered(segment)).sqrt()
+            guide = guide if weights is None else guide * weights
             parts.append(self._solve(segment, frames, guide, mixing, memory))
         talker = replace(
             parts[-1],
@@ -94,9 +101,8 @@ class Track:
         """Return the remembered source, where no position is known to be theirs."""
         assert self.memory is not None
         memory = self.memory.at(segment)
-        guide = fn.apply_filter(memory.separating, segment.x).abs()
-        if weights is not None:
-            guide = segment.x[:, 0].abs() * weights
+        heard = segment.x[:, segment.live_channel(self.reference)].abs()
+        guide = memory.steered(segment) if weights is None else heard * weights
         return self._solve(segment, slice(None), guide, memory.mixing, memory)
 
     def _solve(
