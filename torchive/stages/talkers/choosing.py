@@ -78,8 +78,7 @@ class Choice:
         if not (self.roams or (scene.holds(person.positions) and (free or others != rivals))):
             return None
         free = free or segment.solve(joint_pilots(segment, self.identifying)[0])
-        least = LIMITS.settled if segment.learned else LIMITS.settled_blind
-        if not self.roams and same_source(free, scene.sketch(person.positions), least):
+        if not self.roams and same_source(free, scene.sketch(person.positions), LIMITS.settled):
             return None
         if takes_in(scene, free, rivals) or not accepted(segment, free, self.identifying):
             return None

@@ -61,7 +61,10 @@ class People:
 
     def groups(self, count: int | None = None) -> list[Person]:
         """Return all the voices, those who said most first, joined towards ``count`` people."""
-        groups = [Person((position,)) for position in self.roster.positions if position.speaks]
+        voices = [position for position in self.roster.positions if position.speaks]
+        if count is not None and len(voices) < count:  # then more speech than not will do
+            voices = [p for p in self.roster.positions if p.speaks or 2 * p.speech > p.sound]
+        groups = [Person((position,)) for position in voices]
         while pairs := [
             (score, first, second)
             for first, second in combinations(groups, 2)
@@ -80,7 +83,7 @@ class People:
         """Return how surely two groups are one person. Above zero they are joined."""
         surplus = 0 if count is None else sum(person.certain for person in all_) - count
         both = first.certain and second.certain
-        if both and count is not None and surplus <= 0:
+        if count is not None and (len(all_) <= count or (both and surplus <= 0)):
             return 0
         if (continuity := _continuity(first, second)) > LIMITS.continuous:
             return 2 + continuity

@@ -102,8 +102,6 @@ class Thresholds:
     """Of a rival's sound. An extraction that keeps more has taken them in."""
     settled: Share = 0.8
     """Of the talker's power. If their positions account for less, they are on the move."""
-    settled_blind: Share = 0.5
-    """The same without a network, whose output holds more of the rest."""
     foreground: Decibels = 15
     """Beside somebody this much louder, a voice is background."""
     good_part: Share = 0.1
