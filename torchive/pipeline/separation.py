@@ -17,6 +17,7 @@ from torchive.stages.denoising import denoised
 from torchive.stages.guidance.description import check_rate
 from torchive.stages.guidance.voice import Encoder
 from torchive.stages.recording import ArrayRecording, Recording
+from torchive.stages.talkers.blocks import Extracted
 from torchive.stages.talkers.separating import Talkers
 from torchive.stages.talkers.spans import union
 from torchive.waveform import Denoise
@@ -34,14 +35,15 @@ class Meeting:
 
     def __init__(self, stages: Stages, talkers: Talkers) -> None:
         self._stages, self._talkers = stages, talkers
-        self.spans = [_listed(spans) for spans in talkers.spans]
+        self.spans: list[Spans] = [_listed(spans) for spans in talkers.spans]
         self.reference_channels = talkers.channels
 
     def blocks(self) -> Iterator[list[Block]]:
         """Read the recording again, and yield a piece of each person's track at a time."""
         denoisers = [self._stages.denoiser() for _ in self.spans]
         # A denoiser answers with the piece before, so it needs one more call at the end.
-        for pieces in chain(self._talkers.tracks(), [[None] * len(denoisers)]):
+        end: Sequence[Extracted | None] = [None] * len(denoisers)
+        for pieces in chain(self._talkers.tracks(), [end]):
             pairs = zip(denoisers, pieces, strict=True)
             done = [piece if denoiser is None else denoiser(piece) for denoiser, piece in pairs]
             if blocks := [Block(piece.samples, piece.pilot) for piece in done if piece is not None]:

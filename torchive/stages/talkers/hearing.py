@@ -17,6 +17,7 @@ class Speech:
 
     def __init__(self, segment: Segment, waveform: Tensor) -> None:
         self.segment, self.chance = segment, speech_chance(waveform[None], segment.rate)[0]
+        self.waveform = waveform
         self.seconds = float((self.chance > 0.5).sum()) * HOP
 
     @classmethod
@@ -36,6 +37,13 @@ class Speech:
         index = torch.arange(len(self.segment.times)) * self.segment.hop / HOP
         chance = self.chance[index.round().long().clamp_max(len(self.chance) - 1)]
         return chance.to(self.segment.waveform)
+
+    def prevails(self) -> bool:
+        """Tell whether most of the power is speech."""
+        step = max(round(HOP * self.segment.rate), 1)
+        frames = torch.arange(len(self.waveform)).div(step).round().long()
+        level = self.waveform.square().cpu().float()
+        return bool(2 * level @ self.chance[frames.clamp_max(len(self.chance) - 1)] > level.sum())
 
     def spans(self) -> np.ndarray:
         """Return when there is clear speech, ``(span, 2)`` in seconds of the recording."""

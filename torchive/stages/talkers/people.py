@@ -43,7 +43,7 @@ class Person:
     def nearest_channel(self, usual: int) -> int:
         """Return the channel in which they stand out most, if that is clearly more than usual."""
         seconds = sum(position.sound for position in self.positions)
-        contrast = np.sum([position.contrast for position in self.positions], 0) / seconds
+        contrast = np.asarray(sum(position.contrast for position in self.positions)) / seconds
         return int(contrast.argmax()) if contrast.max() > contrast[usual] + LIMITS.nearer else usual
 
 

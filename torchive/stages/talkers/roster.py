@@ -204,7 +204,7 @@ class Roster:
         self.positions = positions
         for old, parts in zip(known, found.heirs, strict=True):
             if old not in positions:
-                for k in np.flatnonzero(parts):
+                for k in np.flatnonzero(parts).tolist():
                     positions[k].inherit(old, float(parts[k]))
                 self.forget(old, positions[parts.argmax()])
         for j, first in enumerate(positions):

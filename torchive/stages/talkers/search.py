@@ -8,6 +8,7 @@ from torchive.stages.guidance.kind import GuidanceKind
 from torchive.stages.levels import power, ratio, relative
 from torchive.stages.segment import Segment, Talker
 from torchive.stages.talkers.candidates import position_pilots
+from torchive.stages.talkers.hearing import Speech
 from torchive.stages.talkers.thresholds import LIMITS
 
 
@@ -46,6 +47,8 @@ def search(segment: Segment, guidance: Sequence[GuidanceKind]) -> Talker:
     for pilot, bonus in pilots:  # one at a time, since each holds several spectrograms
         talker = segment.solve(pilot)
         score = fit(segment, talker, guidance)
+        if not Speech.of(segment, talker.output).prevails():  # a fan fits labels without a gap
+            bonus -= LIMITS.speechless
         if best is None or score + bonus > best[0]:
             best = score + bonus, score, talker, pilot
     assert best is not None

@@ -33,7 +33,8 @@ def spectrum(waveform: Tensor, sample_rate: int) -> Tensor:
 def mel_bands(warp: float = 1.0) -> Tensor:
     """Return triangular filters from 60 Hz up, ``(band, 257)``. Training warps their scale."""
     mel = torch.log1p(torch.linspace(0, _RATE / 2, _WINDOW // 2 + 1) * warp / 700)
-    centres = torch.linspace(*torch.log1p(torch.tensor([60, 3800]) / 700).tolist(), BANDS)
+    low, high = torch.log1p(torch.tensor([60, 3800]) / 700).tolist()
+    centres = torch.linspace(low, high, BANDS)
     return (1 - (mel - centres[:, None]).abs() / (centres[1] - centres[0])).clamp_min(0)
 
 

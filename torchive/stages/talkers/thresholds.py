@@ -94,6 +94,8 @@ class Thresholds:
     """The lead that it takes to leave the talker's position for another."""
     head_start: Fit = 0.25
     """For the guidance's own candidate, which is better on average where the fits barely tell."""
+    speechless: Fit = 10
+    """Against a candidate that is mostly not speech. It wins only where all are like that."""
     refinement_slack: Fit = 0.5
     """Likewise for the refined extraction of the same source."""
     same_source: Share = 0.7
