@@ -64,7 +64,10 @@ def _followed(blocks: Blocks, guidance: Guidance) -> Iterator[tuple[Segment, Tal
 def _speech_remains(segment: Segment, talker: Talker) -> bool:
     """Tell whether enough speech was removed from a clip to make it worth a search for people."""
     least = LIMITS.worth_telling
-    return segment.length > least * segment.rate and Speech.of(segment, talker.rest).seconds > least
+    return (
+        segment.length > 2 * least * segment.rate
+        and Speech.of(segment, talker.rest).seconds > least
+    )
 
 
 @torch.no_grad()

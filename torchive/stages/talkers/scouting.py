@@ -76,7 +76,10 @@ def _first_speech(blocks: Blocks, kinds: Sequence[GuidanceKind]) -> tuple[int, b
         if latest is not None and latest < (segment.stop if onset is None else onset):
             onset = min(latest, segment.stop - 1)
         if onset is not None:
-            return _before(blocks, onset, 0), True
+            # Noise can hide the first words from the detector, but not from labels. After a short
+            # wait it is left to listen to the output, where it hears better.
+            hidden = latest is None and onset < LIMITS.hidden * blocks.rate
+            return 0 if hidden else _before(blocks, onset, 0), True
         loudest = max(loudest, (segment.peak, segment.start))
     return loudest[1], False
 

@@ -68,6 +68,8 @@ class Thresholds:
     """Of clear speech. Less does not make a person: a bark or a cough can pass for a word."""
     lead_in: Seconds = 2.5
     """A longer wait for the first speech is left out when the filter is fitted."""
+    hidden: Seconds = 8
+    """Loud noise can hide this much of the first speech at a microphone."""
 
     # Linking
     continuous: Cosine = 0.75
@@ -109,7 +111,7 @@ class Thresholds:
     good_part: Share = 0.1
     """Of the time. Somebody who speaks for more and is left out gets a warning."""
     worth_telling: Seconds = 6
-    """And they must speak for this long. A short clip cannot tell a person from a crowd."""
+    """And they must speak for this long. A clip under twice as long is not searched at all."""
     kept_speech: Share = 0.25
     """Of the microphone's speech. An output with less has lost the talker."""
 
