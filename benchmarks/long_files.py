@@ -8,6 +8,7 @@ talker through a long pause and a change of seat.
 """
 
 import argparse
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -79,6 +80,7 @@ def main(argv: list[str] | None = None) -> None:
     parser.add_argument("--minutes", type=float, default=10)
     parser.add_argument("--seed", type=int, default=0)
     args = parser.parse_args(argv)
+    warnings.filterwarnings("ignore", "1 other person speaks")
     models = {"network": load_extractor(model=args.model), "blind": load_extractor(blind=True)}
 
     scene = render(args.speech, args.seed, [(round(60 * args.minutes), 0)])

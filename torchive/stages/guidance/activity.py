@@ -93,6 +93,11 @@ class Activity(GuidanceKind):
         enough = min(1.5, float(self.spans.diff().max()) / 3)
         return float(self.weights(segment).sum()) * segment.hop >= enough
 
+    def tells(self, segment: Segment) -> bool:
+        # Labels without a gap fit the steadiest sound best. The ends are cut off, and do not count.
+        own, others = self._frames(segment)
+        return bool(others.any() or (own[2:-2] < 1).any())
+
     def places(self, segment: Segment) -> bool:
         return self.spans is not None and bool(self.weights(segment).any())
 

@@ -27,6 +27,10 @@ class GuidanceKind:
         """Tell whether the talker can be in this segment at all."""
         return True
 
+    def tells(self, segment: Segment) -> bool:
+        """Tell whether it says anything at all about who the talker is in this segment."""
+        return True
+
     def places(self, segment: Segment) -> bool:
         """Tell whether the talker is known to speak in this segment."""
         return False

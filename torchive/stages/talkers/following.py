@@ -36,7 +36,8 @@ def follow(
 
 def _followed(blocks: Blocks, guidance: Guidance) -> Iterator[tuple[Segment, Talker]]:
     kinds = kinds_of(guidance, blocks.buffer.source, blocks.channels)
-    start, segment, talker, doubts = scout(blocks, kinds)
+    people = People(guidance.encoder)
+    start, segment, talker, doubts = scout(blocks, kinds, people)
     for doubt in doubts:
         warnings.warn(doubt, stacklevel=2)
     if start:
@@ -46,7 +47,6 @@ def _followed(blocks: Blocks, guidance: Guidance) -> Iterator[tuple[Segment, Tal
             passed = track.passed(before)  # a word that was missed stays
             yield before, track.pause(before, passed * Speech.of(before, passed).frames())
 
-    people = People(guidance.encoder)
     if segment.start == start and blocks.ends(segment):
         yield segment, talker
         if kinds or not _speech_remains(segment, talker):
@@ -75,7 +75,7 @@ def nearest_channel(recording: Recording, module: WaveformExtractor, guidance: G
     """Return the file's channel that is clearly nearest to the talker, or else the reference."""
     blocks = Blocks(recording, module)
     kinds = kinds_of(guidance, recording, blocks.channels)
-    _, segment, talker, _ = scout(blocks, kinds)
     people = People(guidance.encoder)
+    _, segment, talker, _ = scout(blocks, kinds, people)
     person = Choice(people, kinds, segment, talker).person(people.groups())
     return blocks.origin(person.nearest_channel(talker.reference) if person else talker.reference)

@@ -108,6 +108,10 @@ class Scene:
             total += np.interp(frames, steps, position.shares[self.segment.start][int(spoken)])
         return total.clip(0, 1)
 
+    def only_noise(self) -> bool:
+        """Tell whether positions are heard, and none of them is a voice."""
+        return bool(self.positions) and not any(position.speaks for position in self.positions)
+
     def holds(self, positions: Iterable[Position]) -> bool:
         """Tell whether any of some positions is heard."""
         return any(position in self.positions for position in positions)

@@ -28,7 +28,7 @@ class Encounter(NamedTuple):
     doubts: Sequence[str] = ()
 
 
-def scout(blocks: Blocks, kinds: Sequence[GuidanceKind]) -> Encounter:
+def scout(blocks: Blocks, kinds: Sequence[GuidanceKind], people: People) -> Encounter:
     """Find the first segment that surely holds the talker, or else the one that fits best."""
     blocks.segment(0)  # which tells the length of a short recording
     for kind in kinds:
@@ -47,6 +47,8 @@ def scout(blocks: Blocks, kinds: Sequence[GuidanceKind]) -> Encounter:
         if only or (segment.peak and all(kind.decides(segment) for kind in kinds)):
             encounter, speech = _attempt(start, segment, kinds)
             onset = None if encounter.doubts else speech.onset()
+            if onset is not None and not only and people.roster.hear(segment).only_noise():
+                onset = None
             later = start if kinds or onset is None else _before(blocks, onset, start)
             if later != start:  # what came first only sounded like speech
                 return _attempt(later, blocks.segment(later), kinds)[0]

@@ -37,6 +37,7 @@ def search(segment: Segment, guidance: Sequence[GuidanceKind]) -> Talker:
     propose one candidate. The others are the segment's sources, found by where they sit. The
     candidate that fits best is the start of one more extraction, with the guidance as its pilot.
     """
+    guidance = [kind for kind in guidance if kind.tells(segment)]
     if not guidance:
         return segment.solve()
     first, last = joint_pilots(segment, guidance)
