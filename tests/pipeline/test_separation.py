@@ -1,5 +1,3 @@
-from types import SimpleNamespace
-
 import numpy as np
 import pytest
 import torch
@@ -7,7 +5,9 @@ import torch
 from tests.pipeline.scenes import RATE, arriving, during, mix, pitch_encoder, snr, voice
 from torchive import extract, separate
 from torchive.pipeline import find_speakers, load_extractor
+from torchive.stages.microphones import Screened
 from torchive.stages.recording import ArrayRecording
+from torchive.stages.segment import Segment
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
@@ -22,13 +22,8 @@ OPTIONS = {"blind": True, "encoder": pitch_encoder}
 @pytest.fixture(autouse=True)
 def _unscreened(monkeypatch):
     """Leave the microphones as they are. Screening has its own tests."""
-
-    def passed(recording, *_):
-        return SimpleNamespace(
-            sample_rate=recording.sample_rate, blocks=recording.blocks, report=lambda *_: None
-        )
-
-    monkeypatch.setattr("torchive.pipeline.order.Screened", passed)
+    monkeypatch.setattr(Screened, "blocks", lambda self, frames: self.recording.blocks(frames))
+    monkeypatch.setattr(Screened, "report", lambda *_: None)
 
 
 def covered(spans):
@@ -136,8 +131,6 @@ def test_a_wait_in_other_noise_costs_nothing(seconds, labelled):
 
 
 def test_an_extraction_that_loses_the_speech_is_repeated_and_failing_that_reported(monkeypatch):
-    from torchive.stages.segment import Segment
-
     solve, target = Segment.solve, arriving(voice(0, 8, 120), 0)
     mixture, failures = mix(target, FAN[:, : 8 * RATE]), [1]
 
