@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from itertools import chain
-from typing import Generic, Literal, NamedTuple
+from typing import Any, Generic, Literal, NamedTuple
 
 import numpy as np
 import torch
@@ -155,7 +155,7 @@ def separate(
         denoise=denoise,
         max_attenuation=max_attenuation,
     )
-    spans = meeting.spans
+    spans: list[Spans] = meeting.spans
     if everyone:
         spans = [_listed(union(np.array([*chain(*spans)]).reshape(-1, 2)))]
     tracks, done = given.new_zeros(len(spans), samples.shape[1]), 0
@@ -163,7 +163,8 @@ def separate(
         piece = torch.from_numpy(np.stack([block.samples for block in blocks]))
         tracks[:, done : done + piece.shape[1]] = piece
         done += piece.shape[1]
-    return Separation(tracks if isinstance(waveform, Tensor) else tracks.numpy(), spans)
+    result: Any = tracks if isinstance(waveform, Tensor) else tracks.numpy()
+    return Separation(result, spans)
 
 
 def _listed(spans: np.ndarray) -> Spans:

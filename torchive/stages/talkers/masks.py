@@ -75,7 +75,8 @@ def frame_shares(bearings: Tensor, priors: Tensor, known: int, rounds: int = 2) 
     background = (parts[0].background() + parts[1].background()) / 2
     before = Directions(x[..., :known], weights[:, :known]) if known else None
     remembered = 0 if before is None else before.scatters(priors[:, :known], None)
-    shares, masks = priors.clone(), [None, None]
+    shares = priors.clone()
+    masks: list[Tensor | None] = [None, None]
     for _ in range(rounds):
         fitted = [parts[k].scatters(shares[:, halves[k]], masks[k]) + remembered for k in (0, 1)]
         for k, (part, half) in enumerate(zip(parts, halves, strict=True)):
