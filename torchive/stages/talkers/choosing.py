@@ -7,6 +7,7 @@ import numpy as np
 
 from torchive.stages.guidance.kind import GuidanceKind
 from torchive.stages.guidance.voice import Voice
+from torchive.stages.levels import power
 from torchive.stages.segment import Segment, Talker
 from torchive.stages.talkers.people import People, Person
 from torchive.stages.talkers.roster import Scene
@@ -80,6 +81,11 @@ class Choice:
         free = free or segment.solve(joint_pilots(segment, self.identifying)[0])
         if not self.roams and same_source(free, scene.sketch(person.positions), LIMITS.settled):
             return None
+        if person.walks and scene.holds(person.positions):
+            level = power(free.output)[segment.band]
+            covered = (level * scene.mask(person.positions)[segment.band]).sum()
+            if covered > LIMITS.covered * level.sum():
+                return None
         if takes_in(scene, free, rivals) or not accepted(segment, free, self.identifying):
             return None
         self.roams = True

@@ -106,6 +106,8 @@ class Thresholds:
     """Of a rival's sound. An extraction that keeps more has taken them in."""
     settled: Share = 0.8
     """Of the talker's power. If their positions account for less, they are on the move."""
+    covered: Share = 0.95
+    """Likewise. Positions that cover this much of a walk guide better than nothing does."""
     foreground: Decibels = 15
     """Beside somebody this much louder, a voice is background."""
     good_part: Share = 0.1
