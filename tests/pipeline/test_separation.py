@@ -5,7 +5,6 @@ import torch
 from tests.pipeline.scenes import RATE, arriving, during, mix, pitch_encoder, snr, voice
 from torchive import extract, separate
 from torchive.pipeline import find_speakers, load_extractor
-from torchive.stages.microphones import Screened
 from torchive.stages.recording import ArrayRecording
 from torchive.stages.segment import Segment
 
@@ -17,13 +16,6 @@ FAN = 0.2 * arriving(np.random.default_rng(1).standard_normal(62 * RATE), 310)
 IMAGES = [arriving(dry, azimuth) for dry, azimuth in zip(DRY, (0, 110, 220), strict=True)]
 MEETING = mix(*IMAGES, FAN)
 OPTIONS = {"blind": True, "encoder": pitch_encoder}
-
-
-@pytest.fixture(autouse=True)
-def _unscreened(monkeypatch):
-    """Leave the microphones as they are. Screening has its own tests."""
-    monkeypatch.setattr(Screened, "blocks", lambda self, frames: self.recording.blocks(frames))
-    monkeypatch.setattr(Screened, "report", lambda *_: None)
 
 
 def covered(spans):

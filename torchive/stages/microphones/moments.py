@@ -126,9 +126,18 @@ def strayed(spectra: Spectra, array: list[int], frames: int) -> Tensor:
     lost = (share < limits.LOST) & (usual > 0.6) & (share.quantile(0.6, 0) > 0.7) & heard
     times = torch.arange(frames) * ShortFrames(spectra.rate, 2).hop / spectra.hop - 1
     lost = ~widened(~lost, 2)  # what is over within half a second is a burst, or chance
-    # A close-talk microphone shares nothing in the pauses either.
     loudness = spectra.loudness[array].mean(2).median(0).values
-    lost &= (lost & (loudness > loudness.quantile(0.7))).any(1, keepdim=True)
+    for index in lost.any(1).nonzero()[:, 0].tolist():
+        first, *others = (array[:index] + array[index + 1 :])[:8]
+        runs = lost[index] * (lost[index].diff(prepend=lost.new_zeros(1))).cumsum(0)
+        for during in (runs == run for run in runs.unique().tolist() if run):
+            where = during[:, None].expand(spectra.levels.shape[1:])
+            own = spectra.coherence(array[index], [first, *others], where)
+            # Another talker turns the phases too, but keeps them steady. And a close-talk
+            # microphone shares nothing either, but only in the pauses.
+            steady = own > limits.LOST * spectra.coherence(first, others, where)
+            if steady or loudness[during].max() < loudness.quantile(0.7):
+                lost[index] &= ~during
     return widened(lost, 4)[:, times.round().long().clamp(0, lost.shape[1] - 1)]
 
 
