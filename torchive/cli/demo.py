@@ -22,7 +22,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         default=Path("torchive-demo"),
         help="where to write the before, the after and the picture (default: torchive-demo)",
     )
-    add("--blind", action="store_true", help="use no network")
+    add("--blind", action="store_true", help="only extract, with no pilot network")
 
 
 def run(args: argparse.Namespace) -> int:
@@ -37,23 +37,25 @@ def run(args: argparse.Namespace) -> int:
     )
 
     from torchive.demo.picture import draw
-    from torchive.pipeline import extract
+    from torchive.pipeline import enhance, extract
 
-    before, after = mixture[0], np.asarray(extract(mixture, rate, blind=args.blind))
+    before = mixture[0]
+    after = extract(mixture, rate, blind=True) if args.blind else enhance(mixture, rate)
     old, new = _si_sdr(before, target), _si_sdr(after, target)
     write_audio(paths[0], before, rate)
     write_audio(paths[1], after, rate)
     panels = {
         f"Before: the first microphone, SI-SDR {old:.1f} dB": before,
-        f"After: extracted, SI-SDR {new:.1f} dB": after,
-        "The talker alone, for comparison": target,
+        f"After: {'extracted' if args.blind else 'enhanced'}, SI-SDR {new:.1f} dB": after,
+        "The talker alone, with the room's reverberation": target,
     }
     draw(paths[2], panels, rate)
 
     print(f"Before:  {paths[0]}  (SI-SDR {old:.1f} dB)")
     print(f"After:   {paths[1]}  (SI-SDR {new:.1f} dB)")
     print(f"Picture: {paths[2]}")
-    print(f"Gain: {new - old:.1f} dB, {'blind' if args.blind else 'with the shipped network'}")
+    how = "blind" if args.blind else "though the reverberation that went counts as an error"
+    print(f"Gain: {new - old:.1f} dB, {how}")
     return 0
 
 
