@@ -1,19 +1,71 @@
-"""The short frames on which the dereverberator and the post-filter work."""
+"""STFTs that never wait for a GPU, as ``torch.istft`` does, and that can be exported."""
 
 from dataclasses import dataclass
 from typing import TypeVar
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.nn.functional import pad
 
 _HOP = 0.016  # seconds
 _Count = TypeVar("_Count", int, Tensor)
 
 
+def _framed(waveform: Tensor, size: int, hop: int) -> Tensor:
+    """Cut ``(..., time)`` into whole frames, ``(..., frame, size)``. ``unfold`` trains slowly."""
+    hops = (size + hop - 1) // hop
+    count = (waveform.shape[-1] - size) // hop + 1
+    pieces = pad(waveform, (0, hop))[..., : (count + hops - 1) * hop].unflatten(-1, (-1, hop))
+    return torch.cat([pieces[..., k : k + count, : size - k * hop] for k in range(hops)], -1)
+
+
+def _overlap_added(frames: Tensor, hop: int) -> Tensor:
+    """Sum ``(..., frame, size)`` into ``(..., time)``, each frame one hop after the last."""
+    parts = frames.split(hop, -1)
+    moved = [
+        pad(part, (0, hop - part.shape[-1], k, len(parts) - 1 - k)) for k, part in enumerate(parts)
+    ]
+    return sum(moved[1:], moved[0]).flatten(-2)
+
+
+class Spectrogram(nn.Module):
+    """A Hann STFT, ``(..., time)`` to ``(..., freq, frame)``, with frame ``n`` centred on ``n`` hops.
+
+    The ends are padded with zeros, since a reflection needs a waveform as long as the window.
+    """
+
+    window: Tensor
+
+    def __init__(self, size: int, hop: int) -> None:
+        super().__init__()
+        self.size, self.hop = size, hop
+        self.register_buffer("window", torch.hann_window(size))
+
+    def forward(self, waveform: Tensor) -> Tensor:
+        frames = _framed(pad(waveform, (self.size // 2,) * 2), self.size, self.hop)
+        return torch.fft.rfft(frames * self.window).mT
+
+
+class InverseSpectrogram(Spectrogram):
+    """The inverse of a :class:`Spectrogram`, from the frames that are ``valid``, or from all."""
+
+    def forward(  # type: ignore[override]
+        self, spectrogram: Tensor, samples: int, valid: Tensor | None = None
+    ) -> Tensor:
+        frames = torch.fft.irfft(spectrogram.mT, self.size)
+        window = self.window.to(frames.dtype)
+        windows = window.expand(frames.shape[-2], -1) if valid is None else window * valid[..., None]
+        start = self.size // 2
+        total, weight = (
+            _overlap_added(values * windows, self.hop)[..., start : start + samples]
+            for values in (frames, windows)
+        )
+        return pad(total / torch.where(weight > 0, weight, 1), (0, samples - total.shape[-1]))
+
+
 @dataclass(frozen=True)
 class ShortFrames:
-    """A Hann STFT whose window is ``hops`` hops of 16 ms long. So many frames cover each sample."""
+    """The STFT of the dereverberator and the post-filter: a Hann window of ``hops`` × 16 ms."""
 
     sample_rate: int
     hops: int
@@ -31,19 +83,15 @@ class ShortFrames:
         """Turn ``(..., time)`` into ``(..., frame, freq)``."""
         hop, size = self.hop, self.hops * self.hop
         padded = pad(waveform, (size - hop, size - hop + -waveform.shape[-1] % hop))
-        pieces = padded.unflatten(-1, (-1, hop))  # unfold's backward pass is slow
-        count = pieces.shape[-2] - self.hops + 1
-        frames = torch.cat([pieces[..., k : k + count, :] for k in range(self.hops)], -1)
-        return torch.fft.rfft(frames * self.window(waveform).flatten())
+        return torch.fft.rfft(_framed(padded, size, hop) * self.window(waveform).flatten())
 
     def synthesize(self, spectrogram: Tensor, samples: int) -> Tensor:
         """Turn ``(..., frame, freq)`` back into ``(..., samples)``."""
         frames = torch.fft.irfft(spectrogram, self.hops * self.hop)
         window = self.window(frames)
-        parts = (frames.unflatten(-1, window.shape) * (window / window.square().sum(0))).unbind(-2)
-        count = frames.shape[-2] - self.hops + 1
-        pieces = [part[..., k : k + count, :] for k, part in enumerate(reversed(parts))]
-        return sum(pieces[1:], pieces[0]).flatten(-2)[..., :samples]
+        frames = frames * (window / window.square().sum(0)).flatten()
+        start = (self.hops - 1) * self.hop
+        return _overlap_added(frames, self.hop)[..., start : start + samples]
 
     def window(self, like: Tensor) -> Tensor:
         window = torch.hann_window(self.hops * self.hop, dtype=like.dtype, device=like.device)

@@ -9,7 +9,9 @@ import torch
 from torch import Tensor
 
 from torchive.kernels import ops
-from torchive.kernels.plain import abs2
+from torchive.kernels.plain import abs2, real_inner
+from torchive.kernels.precision import product
+from torchive.kernels.split import Split, like, partwise
 
 __all__ = [
     "apply_filter",
@@ -45,19 +47,21 @@ def scaled(vector: Tensor, factor: Tensor) -> Tensor:
 
 def rescaled(signal: Tensor, factor: Tensor) -> Tensor:
     """Return each complex ``(..., time)`` times its real factor, with no complex product."""
-    parts = torch.view_as_real(signal.resolve_conj())
-    return torch.view_as_complex(parts * factor[..., None, None])
+    if isinstance(signal, Split):
+        return scaled(signal, factor)
+    return partwise(lambda parts: parts * factor[..., None, None], signal)
 
 
 def inverse(value: Tensor) -> Tensor:
     """Return ``1/value``, and zero at zero."""
-    return torch.where(value == 0, 0, torch.where(value == 0, 1, value).reciprocal())
+    zero = (value.real == 0) & (value.imag == 0) if isinstance(value, Split) else value == 0
+    return torch.where(zero, 0, torch.where(zero, 1, value).reciprocal())
 
 
 def product_and_form(matrix: Tensor, vector: Tensor) -> tuple[Tensor, Tensor]:
     """Return ``Sv`` and ``vᴴSv``, which stays positive whatever rounding does."""
-    product, form = ops.multiply(matrix, vector)
-    return product, form.abs().clamp_min(TINY)
+    result, form = ops.multiply(matrix, vector)
+    return result, form.abs().clamp_min(TINY)
 
 
 def covariance(x: Tensor, weights: Tensor | None = None) -> Tensor:
@@ -72,26 +76,26 @@ def covariance(x: Tensor, weights: Tensor | None = None) -> Tensor:
 
 def apply_filter(separating: Tensor, x: Tensor) -> Tensor:
     """Return ``s = wᴴX``."""
-    return (separating.conj()[..., None, :] @ x).squeeze(-2)
+    return product(separating[..., None].mH, x).squeeze(-2)
 
 
 def mixing_vector(separating: Tensor, covariance: Tensor) -> Tensor:
     """Return ``a = Cw / (wᴴCw)``, which leaves source and background uncorrelated."""
-    product, variance = product_and_form(covariance, separating)
-    return scaled(product, variance.reciprocal())
+    mixing, variance = product_and_form(covariance, separating)
+    return scaled(mixing, variance.reciprocal())
 
 
 def separating_vector(mixing: Tensor, covariance: Tensor) -> Tensor:
     """Return ``w = C⁻¹a / (aᴴC⁻¹a)``: the same constraint, and the MPDR beamformer."""
     solution = ops.solve(covariance, mixing)
-    return scaled(solution, inner(mixing, solution).real.abs().clamp_min(TINY).reciprocal())
+    return scaled(solution, real_inner(mixing, solution).abs().clamp_min(TINY).reciprocal())
 
 
 def normalized(separating: Tensor, covariance: Tensor) -> tuple[Tensor, Tensor]:
     """Return ``w`` scaled so that ``σ² = 1``, and its ``a``."""
-    product, variance = product_and_form(covariance, separating)
-    scale = variance.rsqrt().to(product.dtype)[..., None]
-    return separating * scale, product * scale
+    mixing, variance = product_and_form(covariance, separating)
+    scale = variance.rsqrt()
+    return scaled(separating, scale), scaled(mixing, scale)
 
 
 def projected(separating: Tensor, mixing: Tensor, reference: Tensor) -> Tensor:
@@ -104,9 +108,7 @@ def tanh_score(source: Tensor) -> Tensor:
 
     The complex ``tanh`` has poles. This one is bounded, and equal to it on real data.
     """
-    if source.is_complex():
-        return torch.view_as_complex(torch.view_as_real(source.conj().resolve_conj()).tanh())
-    return source.tanh()
+    return partwise(torch.tanh, source.conj())
 
 
 def gradient(separating: Tensor, mixing: Tensor, moment: Tensor) -> Tensor:
@@ -141,10 +143,10 @@ def switch_criterion(mixing: Tensor, covariance: Tensor, reference: Tensor | Non
     b = ops.multiply(covariance, a)[0]
     eigenvalue = first(b)
     b = scaled(b, eigenvalue.reciprocal())
-    size = inner(covariance.flatten(-2), covariance.flatten(-2)).real
-    along = ops.multiply(covariance, b)[1] / inner(b, b).real
+    size = real_inner(covariance.flatten(-2), covariance.flatten(-2))
+    along = ops.multiply(covariance, b)[1] / real_inner(b, b)
     rest = (size - 2 * eigenvalue.real * along + abs2(eigenvalue)).clamp_min(0)
-    criterion = (inner(a - b, a - b).real * rest / size).sqrt()
+    criterion = (real_inner(a - b, a - b) * rest / size).sqrt()
     return criterion.nan_to_num(nan=torch.inf, posinf=torch.inf)
 
 
@@ -164,12 +166,12 @@ def gradient_step(
         in_separating: ``(...)``, true where the step is in ``w`` and false where it is in ``a``
         step_size: ``μ``
     """
-    product, variance = product_and_form(covariance, separating)
-    mixing = scaled(product, variance.reciprocal())
+    mixing, variance = product_and_form(covariance, separating)
+    mixing = scaled(mixing, variance.reciprocal())
     mixing = mixing + scaled(ops.solve(covariance, gradient), step_size * variance)
     return torch.where(
         in_separating[..., None],
-        separating + step_size * gradient,
+        separating + gradient * step_size,
         separating_vector(mixing, covariance),
     )
 
@@ -177,9 +179,9 @@ def gradient_step(
 def step_metric(covariance: Tensor, in_separating: Tensor) -> Tensor:
     """Return ``G``, which is ``I`` for a step in ``w`` and ``C²`` for a step in ``a``."""
     channels = covariance.shape[-1]
-    identity = torch.eye(channels, dtype=covariance.dtype, device=covariance.device)
-    square = (covariance @ covariance) * (1 + loading(covariance.dtype, channels) * identity)
-    return torch.where(in_separating[..., None, None], identity, square)
+    identity = torch.eye(channels, dtype=covariance.real.dtype, device=covariance.device)
+    square = product(covariance, covariance) * (1 + loading(covariance.dtype, channels) * identity)
+    return torch.where(in_separating[..., None, None], like(square, identity), square)
 
 
 def implicit_step(
@@ -211,6 +213,6 @@ def implicit_step(
         push = torch.addcmul(moment, mixing, nu[..., None], value=-1)  # −νΔ
     else:
         push = scaled(gradient, -nu)
-    length = inner(mixing, mixing).real
+    length = real_inner(mixing, mixing)
     damping = torch.where(in_separating, nu * length, nu / length) / step_size
-    return separating - ops.solve(torch.addcmul(weighted, damping[..., None, None], metric), push)
+    return separating - ops.solve(torch.addcmul(weighted, metric, damping[..., None, None]), push)

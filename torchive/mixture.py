@@ -5,7 +5,9 @@ from torch import Tensor
 
 from torchive import functional as fn
 from torchive.kernels import ops
-from torchive.kernels.plain import abs2, frame_mask
+from torchive.kernels.plain import abs2, frame_mask, largest
+from torchive.kernels.precision import product, without_autocast
+from torchive.kernels.split import like
 
 DEAD = 1e-6
 """A microphone with less than this share of the loudest one's power is dead."""
@@ -42,11 +44,12 @@ class Mixture:
         self.loading = fn.loading(x.dtype, self.channels)
         self.covariance = self.weighted()
 
-        self.diagonal = self.covariance.detach().diagonal(dim1=-2, dim2=-1).real
+        self.diagonal = self.covariance.detach().real.diagonal(dim1=2, dim2=3)
         power = fn.scaled(self.diagonal, self.levels.square()).sum(1)
         self.live = power >= DEAD * power.amax(1, keepdim=True)
         self.index = torch.arange(self.channels, device=x.device)
-        chosen = (self.live * (1 + (self.index == reference_channel % self.channels))).argmax(1)
+        wanted = self.index == reference_channel % self.channels
+        chosen = (self.live.long() * (1 + wanted.long())).argmax(1)
         self.reference = chosen[:, None, None].expand(self.batch, self.bins, 1)
 
     def weighted(self, frames: Tensor | None = None, points: Tensor | None = None) -> Tensor:
@@ -60,7 +63,7 @@ class Mixture:
 
     def unit_vector(self) -> Tensor:
         """Return the filter that picks the reference microphone."""
-        return (self.index == self.reference).to(self.packed.dtype)
+        return like(self.packed, self.index == self.reference)
 
     def projected(self, separating: Tensor, mixing: Tensor) -> Tensor:
         """Return the filter whose output is the source as the reference microphone hears it."""
@@ -83,8 +86,10 @@ class Mixture:
         """Return the mean over each item's frames of ``(batch, time)`` or ``(batch, n, time)``."""
         if values.ndim == 2:
             return (values * self.mean).sum(-1, keepdim=True)
-        with torch.autocast(self.autocast_device, enabled=False):
-            return values @ self.mean[..., None].to(values.dtype)
+        if torch.compiler.is_compiling():  # which fuses the product into the sum
+            return (values * self.mean[:, None].to(values.dtype)).sum(-1, keepdim=True)
+        with without_autocast(values):
+            return product(values, self.mean[..., None].to(values.dtype))
 
     def relative(self, power: Tensor) -> Tensor:
         """Return a power over its mean in time."""
@@ -100,14 +105,6 @@ class Mixture:
         pilot = pilot.to(self.packed.dtype if pilot.is_complex() else self.peaks.dtype)
         if self.lengths is not None:
             pilot = torch.where(self.valid if pilot.ndim == 2 else self.valid[:, None], pilot, 0)
-        parts = pilot.detach().resolve_conj()
-        parts = torch.view_as_real(parts) if parts.is_complex() else parts
-        axes = tuple(range(1, parts.ndim))
-        peak = torch.maximum(parts.amax(axes), -parts.amin(axes))
+        peak = largest(pilot, tuple(range(1, pilot.ndim)))
         gain = torch.where(peak > fn.TINY, peak, 1).reciprocal()
         return abs2(pilot * gain.reshape(-1, *[1] * (pilot.ndim - 1)))
-
-    @property
-    def autocast_device(self) -> str:
-        kind = self.packed.device.type
-        return "cpu" if kind == "meta" else kind

@@ -83,9 +83,9 @@ class PostFilter(nn.Module):
         peak = torch.where(peak > 1e-30, peak, 1)
 
         frames = ShortFrames(sample_rate, 2)
-        own, other = frames.analyze(both / peak)  # (batch, frame, freq)
+        own, other = (frames.analyze(part) for part in both / peak)  # (batch, frame, freq)
         counts = None if lengths is None else frames.count(lengths.clamp(0, samples))
-        dry = dereverb if isinstance(dereverb, Tensor) else peak.new_full((batch,), dereverb)
+        dry = dereverb if isinstance(dereverb, Tensor) else peak.new_full((batch,), int(dereverb))
         gain, back = self._masks(own[..., :_BINS], other[..., :_BINS], counts, dry)
         if own.shape[-1] > _BINS:
             high = _gain_above(own, gain)
@@ -211,6 +211,10 @@ class _BothWays(nn.Module):
         self.ahead, self.back = nn.LSTM(width, hidden), nn.LSTM(width, hidden)
         self.out = nn.Linear(2 * hidden, out)
 
+    def train(self, mode: bool = True) -> "_BothWays":
+        """Stay in training mode, without which cuDNN has no backward pass. There is no dropout."""
+        return super().train(True)
+
     def forward(self, state: Tensor, order: Tensor | None) -> Tensor:
         def reverse(values: Tensor) -> Tensor:
             if order is None:
@@ -226,4 +230,4 @@ class _BothWays(nn.Module):
 
 
 def _normalized(state: Tensor) -> Tensor:
-    return F.layer_norm(state, state.shape[-1:])
+    return F.layer_norm(state, (int(state.shape[-1]),))

@@ -6,12 +6,12 @@ from typing import TypeVar
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import conv_transpose1d, pad
-from torchaudio.transforms import InverseSpectrogram, Spectrogram
+from torch.nn.functional import pad
 
 from torchive._arguments import MAX_CHANNELS
 from torchive.dereverberator import Dereverberator, dereverberate
 from torchive.extractor import OGIVEExtractor
+from torchive.frames import InverseSpectrogram, Spectrogram
 from torchive.kernels.plain import frame_mask
 from torchive.postfilter import PostFilter, least_gain
 from torchive.stft import STFT
@@ -55,11 +55,8 @@ class WaveformExtractor(nn.Module):
         self.postfilter = choose_postfilter(denoise, max_attenuation)
         self.max_attenuation = max_attenuation
         n_fft, hop_length = self.stft.n_fft, self.stft.hop_length
-        # Zeros, unlike a reflection, can pad a waveform that is shorter than the window.
-        self.spectrogram = Spectrogram(
-            n_fft, hop_length=hop_length, power=None, pad_mode="constant"
-        )
-        self.inverse = InverseSpectrogram(n_fft, hop_length=hop_length)
+        self.spectrogram = Spectrogram(n_fft, hop_length)
+        self.inverse = InverseSpectrogram(n_fft, hop_length)
         # With a long hop the last samples can lie under the very edge of the last window, where
         # the inverse divides by almost nothing. This many zeros then bring in one more frame.
         self._tail = max(hop_length - math.ceil(n_fft / 4), 0)
@@ -95,7 +92,7 @@ class WaveformExtractor(nn.Module):
             return self._waveform(self.extractor(*inputs), waveform.shape[-1], lengths)
         found = self.extractor.solve(*inputs)
         talker = self._waveform(found.output, waveform.shape[-1], lengths)
-        heard = waveform.take_along_dim(found.reference[:, None, None], 1)[:, 0]
+        heard = waveform.gather(1, found.reference[:, None, None].expand_as(talker[:, None]))[:, 0]
         return self.postfilter(
             talker,
             heard - talker,
@@ -109,10 +106,7 @@ class WaveformExtractor(nn.Module):
         if lengths is None:
             return self.synthesize(output, samples)
         valid = frame_mask(self.frames(lengths), output.shape[-1])
-        talker = self.synthesize(output * valid[:, None], samples)
-        # The inverse divided by the windows of all frames, but only an item's own should count.
-        own, every = self._overlap(valid, talker), self._overlap(torch.ones_like(valid[:1]), talker)
-        return talker * torch.where(frame_mask(lengths, samples), every / own, 0)
+        return torch.where(frame_mask(lengths, samples), self.inverse(output, samples, valid), 0)
 
     def analyze(self, waveform: Tensor) -> Tensor:
         """Return the STFT in the extractor's layout. Frame ``n`` is centred on ``n`` hops.
@@ -132,15 +126,6 @@ class WaveformExtractor(nn.Module):
     def frames(self, samples: _Count) -> _Count:
         """Return how many frames :meth:`analyze` makes of so many samples."""
         return 1 + (samples + self._tail) // self.stft.hop_length
-
-    def _overlap(self, valid: Tensor, like: Tensor) -> Tensor:
-        """Return the sum of the ``valid`` frames' squared windows at each sample of ``like``."""
-        kernel = self.inverse.window.to(like.dtype).square()[None, None]
-        with torch.autocast(like.device.type, enabled=False):
-            total = conv_transpose1d(
-                valid[:, None].to(like.dtype), kernel, stride=self.stft.hop_length
-            )
-        return total[:, 0].narrow(-1, self.stft.n_fft // 2, like.shape[-1])
 
 
 def choose_dereverberator(dereverb: bool | Dereverberator) -> Dereverberator | None:

@@ -7,6 +7,7 @@ from torch.nn.functional import pad
 from torchive import functional as fn
 from torchive.extractor.steering import Steering
 from torchive.kernels import ops
+from torchive.kernels.plain import unpadded
 from torchive.mixture import Mixture
 
 _HOP = 16  # frames from one filter to the next: a second with the default STFT
@@ -33,32 +34,34 @@ def adapted(
 
 
 class _Windows:
-    """A mixture in triangular windows that overlap by half. Each is a bin to the kernels."""
+    """A mixture in triangular windows that overlap by half. Each is a bin to the kernels.
+
+    ``x`` has the window on it, which both fades what a filter is fitted to and what it gives.
+    """
 
     def __init__(self, mixture: Mixture) -> None:
         self.bins, self.frames = mixture.bins, mixture.frames
-        self.count = -(-self.frames // _HOP) + 1
-        step = -(-mixture.channels // _MOST_CHANNELS)
-        x = self._padded(mixture.packed[:, :, ::step, : self.frames]).unfold(-1, 2 * _HOP, _HOP)
-        self.x = x.transpose(2, 3).flatten(1, 2).contiguous()
-        rise = (torch.arange(_HOP, dtype=mixture.peaks.dtype, device=x.device) + 0.5) / _HOP
-        self.window = torch.cat([rise, 1 - rise])
-        weights = (self.window / _HOP).expand(mixture.batch, -1)
+        step = (int(mixture.channels) + _MOST_CHANNELS - 1) // _MOST_CHANNELS
+        rise = (torch.arange(_HOP, device=mixture.peaks.device).to(mixture.peaks.dtype) + 0.5) / _HOP
+        window = torch.cat([rise, 1 - rise])
+        halves = self._halves(unpadded(mixture.packed, self.frames)[:, :, ::step]).transpose(2, 3)
+        self.x = _paired(halves) * window
+        weights = (1 / (_HOP * window)).expand(mixture.batch, -1)
         local = ops.covariance(self.x, weights, None, mixture.loading)
         whole = mixture.covariance[:, :, None, ::step, ::step]
         self.covariance = (local.unflatten(1, (self.bins, -1)) + _PRIOR * whole).flatten(1, 2)
 
-    def _padded(self, signal: Tensor) -> Tensor:
-        return pad(signal, (_HOP, self.count * _HOP - self.frames))
-
-    def _faded(self, signal: Tensor) -> Tensor:
-        return ops.masked(signal, self.window.expand(signal.shape))
+    def _halves(self, signal: Tensor) -> Tensor:
+        return pad(signal, (_HOP, _HOP + -self.frames % _HOP)).unflatten(-1, (-1, _HOP))
 
     def nearest(self, signal: Tensor) -> Tensor:
         """Return the output of the windows' filters for ``(batch, freq, time)``, overlap-added."""
-        halves = self._padded(signal).unflatten(-1, (-1, _HOP))  # unfold's backward pass is slow
-        wanted = torch.cat([halves[:, :, :-1], halves[:, :, 1:]], -1).flatten(1, 2)
-        moment = ops.correlate(self.x, self._faded(wanted)) / _HOP
+        moment = ops.correlate(self.x, _paired(self._halves(signal))) * (1 / _HOP)
         parts = ops.apply_filter(self.x, ops.solve(self.covariance, moment), 2 * _HOP)
-        rising, falling = self._faded(parts).unflatten(1, (self.bins, -1)).chunk(2, -1)
-        return (falling[:, :, :-1] + rising[:, :, 1:]).flatten(2)[..., : self.frames]
+        parts = parts.unflatten(1, (self.bins, -1))
+        return (parts[:, :, :-1, _HOP:] + parts[:, :, 1:, :_HOP]).flatten(2)[..., : self.frames]
+
+
+def _paired(halves: Tensor) -> Tensor:
+    """Join each half of ``(batch, freq, half, ..., time)`` to the next. ``unfold`` trains slowly."""
+    return torch.cat([halves[:, :, :-1], halves[:, :, 1:]], -1).flatten(1, 2)

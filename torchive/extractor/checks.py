@@ -9,6 +9,8 @@ import torch
 from torch import Tensor
 
 from torchive._arguments import MAX_CHANNELS
+from torchive.kernels.native import readable
+from torchive.kernels.split import Split
 from torchive.stft import STFT
 
 _CHANNEL_FIRST = (
@@ -42,7 +44,7 @@ def schedule(step_size: Any, iterations: int, finite: bool) -> tuple[float, ...]
 
 
 def spectrogram(x: Any) -> None:
-    if not isinstance(x, Tensor):
+    if not isinstance(x, (Tensor, Split)):
         raise TypeError(f"expected a tensor, not {type(x).__name__}: use torch.as_tensor")
     if not x.is_complex():
         raise TypeError(
@@ -140,8 +142,7 @@ def lengths(value: Tensor | Sequence[int] | None, x: Tensor) -> Tensor | None:
             f"lengths must be one whole number of frames for each of the {x.shape[0]} items, but "
             f"it is {value.dtype} with shape {tuple(value.shape)}"
         )
-    readable = not torch.compiler.is_compiling() and type(value) is Tensor and value.is_cpu
-    if readable and ((value < 0) | (value > x.shape[-1])).any():
+    if readable(value) and ((value < 0) | (value > x.shape[-1])).any():
         raise ValueError(
             f"lengths counts frames, from 0 to {x.shape[-1]}, not samples, but is {value.tolist()}"
         )

@@ -16,10 +16,14 @@ from torchive._arguments import MAX_CHANNELS, count
 from torchive.extractor import adaptation, checks, description, pauses, scores, starts
 from torchive.extractor.steering import Steering, keywords
 from torchive.extractor.steps import STEPS, ImplicitSteps
+from torchive.kernels import native
+from torchive.kernels.split import joined, split
 from torchive.mixture import Mixture
+from torchive.pilots import PilotNetwork
 from torchive.stft import STFT
 
 _DEFAULT_STEP_SIZE = {"implicit": 1e3, "gradient": 0.1}
+_MOST_SPLIT_CHANNELS = 16  # The solver is unrolled over them, so more take too long to compile.
 
 
 class Extraction(NamedTuple):
@@ -156,7 +160,8 @@ class OGIVEExtractor(nn.Module):
             initial_mixing: a guess of the talker's mixing vector, ``(batch, freq, channel)``
         """
         run = self._unroll(x, pilot, lengths, initial_mixing, trace=False)
-        return self._finish(run)[0]
+        output = self._finish(run)[0]
+        return joined(output) if isinstance(x, Tensor) else output
 
     def solve(
         self,
@@ -170,10 +175,13 @@ class OGIVEExtractor(nn.Module):
         output, separating = self._finish(run)
         mixture, mixing, power = run.mixture, run.steps.a, run.steering.power
         none = mixture.peaks.new_zeros(mixture.batch, 0, mixture.bins)
+        mixing = mixing * fn.inverse(mixing.gather(-1, mixture.reference))
+        if isinstance(x, Tensor):
+            output, separating, mixing = joined(output), joined(separating), joined(mixing)
         return Extraction(
             output,
             separating,
-            mixing * fn.inverse(mixing.gather(-1, mixture.reference)),
+            mixing,
             torch.stack(run.branches, 1) if run.branches else none.bool(),
             torch.stack(run.contrasts, 1) if run.contrasts else none[..., 0],
             None if power is None else power.detach().sqrt(),
@@ -190,7 +198,8 @@ class OGIVEExtractor(nn.Module):
     ) -> _Run:
         """Run the paper's Algorithm OGIVE_s, with a pilot that a network may renew."""
         checks.arguments(x, pilot, initial_mixing, self.reference_channel, self.stft)
-        mixture = Mixture(x, checks.lengths(lengths, x), self.reference_channel)
+        lengths = checks.lengths(lengths, x)
+        mixture = Mixture(split(x) if self._splits(x) else x, lengths, self.reference_channel)
         steering = Steering(mixture, pilot, self.pilot_network, self._keywords)
         start = starts.choose(mixture, steering.power, initial_mixing)
         steps = STEPS[self.step](mixture, start, initial_mixing)
@@ -208,6 +217,13 @@ class OGIVEExtractor(nn.Module):
                 branches.append(steps.in_w)
                 contrasts.append(model.contrast(steps.w, steps.a))
         return _Run(mixture, steering, steps, branches, contrasts)
+
+    def _splits(self, x: Tensor) -> bool:
+        """Say whether a compiler gets real arithmetic. A user's modules expect complex tensors."""
+        if not torch.compiler.is_dynamo_compiling() or (x.is_cpu and native.library is not None):
+            return False
+        ours = self.pilot_network is None or type(self.pilot_network) is PilotNetwork
+        return ours and isinstance(self.score, str) and x.shape[2] <= _MOST_SPLIT_CHANNELS
 
     def _finish(self, run: _Run) -> tuple[Tensor, Tensor]:
         """Return the output and the fixed filter, after the Wiener filter if there is one."""

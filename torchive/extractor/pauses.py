@@ -72,4 +72,4 @@ def wiener(mixture: Mixture, power: Tensor | None, separating: Tensor, mixing: T
     for matrix in (total - pauses, total):
         rest = ops.solve(both, ops.multiply(matrix, rest)[0])
     result = fn.scaled(own, gain) + rest
-    return result + _cleanness(mixture, own) * (mixture.unit_vector() - result)
+    return result + (mixture.unit_vector() - result) * _cleanness(mixture, own)

@@ -6,6 +6,7 @@ from torch import Tensor
 from torchive import functional as fn
 from torchive.kernels import ops
 from torchive.kernels.plain import abs2
+from torchive.kernels.split import joined, like
 from torchive.mixture import Mixture
 
 
@@ -44,10 +45,11 @@ def steered(mixture: Mixture, mixing: Tensor) -> Tensor:
     duplicated one, that beamformer would hear only the diagonal loading. The matched filter takes
     its place there.
     """
-    mixing = mixing.to(mixture.packed.dtype) * mixture.live[:, None]
-    peak = mixing.detach().abs().amax(-1, keepdim=True)
+    mixing = like(mixture.packed, mixing) * mixture.live[:, None]
+    peak = joined(mixing).detach().abs().amax(-1, keepdim=True)
     given = peak > fn.TINY
-    mixing = torch.where(given, mixing, mixture.unit_vector()) / torch.where(given, peak, 1)
+    gain = torch.where(given, peak, 1).reciprocal()
+    mixing = torch.where(given, mixing, mixture.unit_vector()) * gain
     mpdr = fn.separating_vector(mixing, mixture.covariance)
     loaded = (abs2(mpdr) * (mixture.diagonal + mixture.loading)).sum(-1) * mixture.loading
     deaf = 2 * loaded > ops.multiply(mixture.covariance, mpdr)[1]

@@ -61,7 +61,7 @@ class GradientSteps(ImplicitSteps):
         if moment is None:
             assert weighted is not None
             moment = fn.product_and_form(weighted, self.w)[0]
-        delta = fn.gradient(self.w, self.a, moment) / self.scale
+        delta = fn.gradient(self.w, self.a, moment) * self.scale.reciprocal()
         moved = fn.gradient_step(self.w * self.scale, delta, self.covariance, self.in_w, size)
         self.w, self.a = fn.normalized(moved, self.covariance)
         self.scale = fn.inner(self.a, moved).real[..., None]

@@ -11,7 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchive.kernels import adjoints, native, plain
+from torchive.kernels import adjoints, native, plain, split
 
 __all__ = ["describe"]
 
@@ -74,6 +74,9 @@ def _register(name: str, schema: str) -> None:
     _library.define(name + schema, tags=(torch.Tag.pt2_compliant_tag,))
     _library.impl(name, twin, "CompositeExplicitAutograd")
     _library.impl(name, on_cpu, "CPU")
+    # torch.func cannot use a registered backward pass, so it is given the twin to see through.
+    _library.impl(name, twin, "FuncTorchDynamicLayerFrontMode")
+    split.FUNCTIONS[getattr(ops, name)] = twin
     torch.library.register_fake(f"torchive::{name}", twin, lib=_library)
     torch.library.register_autograd(f"torchive::{name}", backward, setup_context=save, lib=_library)
 

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchive.kernels import plain
+from torchive.kernels.precision import product
 
 ops = torch.ops.torchive
 Gradients = tuple[Tensor | None, ...]
@@ -26,8 +27,8 @@ def _padded(grad: Tensor, x: Tensor) -> Tensor:
 
 def _weighted_product(matrix: Tensor, x: Tensor, weights: Tensor) -> Tensor:
     """The gradient of ``Σₜ weightₜ Re xₜᴴGxₜ`` in ``x``."""
-    product = (matrix + matrix.mH) @ x[..., : weights.shape[-1]]
-    return _padded(product * weights[:, :, None], x)
+    result = product(matrix + matrix.mH, x[..., : weights.shape[-1]])
+    return _padded(result * weights[:, :, None], x)
 
 
 def pack(needs: Needs, frames: int, lengths: Tensor, peaks: Tensor, grad: Tensor) -> Gradients:

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchive.kernels.plain import PADDING
+from torchive.kernels.split import Split
 
 _GROUP = 32  # bins, as in kernels.cpp
 _INSTRUCTION_SETS = {"AVX512": ("avx512", "avx2", "generic"), "AVX2": ("avx2", "generic")}
@@ -32,14 +33,19 @@ library, detail = _load()
 """The kernels and their instruction set, or None and the reason."""
 
 
+def readable(tensor: Tensor) -> bool:
+    """Say whether a tensor's values are in the host's memory, and nothing is tracing them."""
+    if torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active():
+        return False
+    return type(tensor) is Tensor and tensor.is_cpu
+
+
 def serves(*inputs: Tensor | float | None, backward: bool) -> bool:
     """Say whether a kernel is there for these inputs, with a ``backward`` pass or without."""
-    if torch.compiler.is_compiling() or library is None:
+    tensors = [value for value in inputs if isinstance(value, (Tensor, Split))]
+    if library is None or not all(map(readable, tensors)):
         return False
-    tensors = [value for value in inputs if isinstance(value, Tensor)]
-    if not backward and torch.is_grad_enabled() and any(t.requires_grad for t in tensors):
-        return False
-    return all(type(t) is Tensor and t.is_cpu for t in tensors)
+    return backward or not (torch.is_grad_enabled() and any(t.requires_grad for t in tensors))
 
 
 def _call(name: str, dtype: torch.dtype, *arguments: int | Tensor | None) -> None:

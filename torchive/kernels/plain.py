@@ -2,10 +2,16 @@
 
 A mixture ``x`` is ``(batch, freq, channel, time)``. It may have more frames than the weights or
 signals that go with it, if the extra ones are zero. Results are contiguous.
+
+They also serve ``torch.func``, which sees through them, and they take split tensors.
 """
 
 import torch
 from torch import Tensor
+
+from torchive.kernels import split
+from torchive.kernels.precision import product, widened, without_autocast
+from torchive.kernels.split import Split
 
 PADDING = 32
 """The CPU kernels want a mixture's frames in whole multiples of this."""
@@ -16,21 +22,45 @@ def abs2(x: Tensor) -> Tensor:
     return torch.addcmul(x.real.square(), x.imag, x.imag) if x.is_complex() else x.square()
 
 
+def real_inner(u: Tensor, v: Tensor) -> Tensor:
+    """Return ``Re uᴴv``."""
+    if isinstance(u, Split) or not u.is_complex():
+        return (u.conj() * v).real.sum(-1)
+    u, v = (torch.view_as_real(vector.resolve_conj()).flatten(-2) for vector in (u, v))
+    with without_autocast(u):
+        return torch.linalg.vecdot(u, v)
+
+
+def largest(x: Tensor, axes: tuple[int, ...]) -> Tensor:
+    """Return the largest magnitude of a real or an imaginary part, as a constant."""
+    if isinstance(x, Split):
+        return torch.maximum(largest(x.real, axes), largest(x.imag, axes))
+    x = x.detach()
+    if x.is_complex():
+        x, axes = torch.view_as_real(x.resolve_conj()), (*axes, x.ndim)
+    return torch.maximum(x.amax(axes), -x.amin(axes))
+
+
 def frame_mask(lengths: Tensor, frames: int) -> Tensor:
     """Return ``(batch, frames)``, true before each item's length."""
     return torch.arange(frames, device=lengths.device) < lengths[:, None]
 
 
+def unpadded(x: Tensor, frames: int) -> Tensor:
+    """Return a mixture's own frames. A split one has no others."""
+    return x if isinstance(x, Split) else x[..., :frames]
+
+
 def pack(x: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
     """Return ``x`` with a peak of one in each bin and zeros from ``lengths`` on, and the peaks."""
     frames = x.shape[-1]
-    packed = x.new_zeros(*x.shape[:-1], frames + -frames % PADDING)
-    packed[..., :frames] = x
-    packed.masked_fill_(~frame_mask(lengths, packed.shape[-1])[:, None, None], 0)
-    parts = torch.view_as_real(packed).flatten(2)
-    peaks = torch.maximum(parts.amax(-1), -parts.amin(-1)).clamp_min(torch.finfo(parts.dtype).tiny)
-    parts.mul_(peaks.reciprocal()[..., None])
-    return packed, peaks
+    x = torch.where(frame_mask(lengths, frames)[:, None, None], x, 0)
+    if not isinstance(x, Split):
+        x = torch.nn.functional.pad(x, (0, -frames % PADDING))
+    x = x.contiguous()
+    peaks = largest(x, (2, 3))
+    peaks = peaks.clamp_min(torch.finfo(peaks.dtype).tiny)
+    return x * peaks.reciprocal()[..., None, None], peaks
 
 
 def covariance(
@@ -41,28 +71,26 @@ def covariance(
     Its diagonal is raised by ``loading`` of itself, for duplicated microphones, and by
     ``loading²``, for dead ones and for silence.
     """
-    x = x[..., : frame_weights.shape[-1]]
+    wide = widened(unpadded(x, frame_weights.shape[-1]))
     weights = frame_weights[:, None]
     if point_weights is not None:
         weights = weights * point_weights
-    conjugate = x * weights[:, :, None]
-    if x.is_complex():  # in place: a lazy conjugate would be copied for the product
-        conjugate.imag.neg_()
-    result = x @ conjugate.mT
-    diagonal = result.diagonal(dim1=-2, dim2=-1)
-    diagonal.add_(diagonal + loading, alpha=loading)
+    result = split.like(x, (wide * weights[:, :, None]) @ wide.mH)
+    if isinstance(result, Split):
+        return result + (result + loading) * (loading * torch.eye(x.shape[2], device=x.device))
+    result.diagonal(dim1=-2, dim2=-1).mul_(1 + loading).add_(loading**2)
     return result
 
 
 def quadratic_form(x: Tensor, matrix: Tensor, frames: int) -> Tensor:
     """Return ``Re xₜᴴGxₜ`` as ``(batch, freq, time)``."""
-    x = x[..., :frames]
-    return torch.linalg.vecdot(x, matrix @ x, dim=-2).real.contiguous()
+    x = unpadded(x, frames)
+    return torch.linalg.vecdot(x, product(matrix, x), dim=-2).real.contiguous()
 
 
 def apply_filter(x: Tensor, separating: Tensor, frames: int) -> Tensor:
     """Return ``wᴴxₜ`` as ``(batch, freq, time)``."""
-    return (separating.conj()[..., None, :] @ x[..., :frames]).squeeze(-2)
+    return product(separating[..., None].mH, unpadded(x, frames)).squeeze(-2)
 
 
 def output_power(x: Tensor, separating: Tensor, frames: int) -> Tensor:
@@ -73,14 +101,14 @@ def output_power(x: Tensor, separating: Tensor, frames: int) -> Tensor:
 def pooled_power(x: Tensor, separating: Tensor, frames: int) -> Tensor:
     """Return ``|wᴴxₜ|²`` summed over bins, as ``(batch, time)``."""
     output = apply_filter(x, separating, frames)
-    if not output.is_complex():
-        return output.square_().sum(1)
-    return torch.view_as_real(output).square_().sum((1, 3))
+    if isinstance(output, Split) or not output.is_complex():
+        return abs2(output).sum(1)
+    return torch.view_as_real(output).square().sum((1, 3))
 
 
 def correlate(x: Tensor, signal: Tensor) -> Tensor:
     """Return ``Σₜ xₜ conj(yₜ)`` as ``(batch, freq, channel)``."""
-    return (x[..., : signal.shape[-1]] @ signal.conj()[..., None]).squeeze(-1)
+    return product(unpadded(x, signal.shape[-1]), signal[..., None, :].mH).squeeze(-1)
 
 
 def power(signal: Tensor) -> Tensor:
@@ -95,13 +123,16 @@ def masked(signal: Tensor, mask: Tensor) -> Tensor:
 
 def multiply(matrix: Tensor, vector: Tensor) -> tuple[Tensor, Tensor]:
     """Return ``Sv`` and ``Re vᴴSv``."""
-    product = (matrix @ vector[..., None]).squeeze(-1)
-    return product, torch.linalg.vecdot(vector, product).real.contiguous()
+    result = product(matrix, vector[..., None]).squeeze(-1)
+    return result, real_inner(vector, result)
 
 
 def solve(matrix: Tensor, vector: Tensor) -> Tensor:
     """Return ``S⁻¹v`` for a Hermitian, positive definite ``S``, with no check that would wait."""
-    return torch.linalg.solve_ex(matrix, vector[..., None])[0].squeeze(-1).contiguous()
+    if isinstance(matrix, Split):
+        return split.solve(matrix, vector)
+    solution = torch.linalg.solve_ex(widened(matrix), widened(vector)[..., None])[0]
+    return solution.squeeze(-1).to(vector.dtype).contiguous()
 
 
 def unpredicted(x: Tensor, weights: Tensor, ridge: Tensor, delay: int, loading: float) -> Tensor:
@@ -115,11 +146,12 @@ def unpredicted(x: Tensor, weights: Tensor, ridge: Tensor, delay: int, loading: 
         delay: frames from the newest tap to the frame that is predicted
         loading: the share of itself by which that diagonal is raised
     """
-    taps, frames = ridge.shape[2], x.shape[-1]
+    taps, frames, dtype = ridge.shape[2], x.shape[-1], x.dtype
+    x = widened(x)
     padded = torch.nn.functional.pad(x, (delay + taps - 1, 0))
     past = torch.cat([padded[..., tap : tap + frames] for tap in range(taps)], 2)
     weighted = past * weights[:, :, None]
     covariance = weighted @ past.mH
     raised = loading * covariance.diagonal(dim1=-2, dim2=-1) + ridge.flatten(2)
     filters = torch.linalg.solve_ex(covariance + torch.diag_embed(raised), weighted @ x.mH)[0]
-    return x - filters.mH @ past
+    return (x - filters.mH @ past).to(dtype)

@@ -2,10 +2,10 @@
 
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from torchive.kernels import ops
+from torchive.kernels.split import like
 from torchive.mixture import Mixture
 
 
@@ -41,9 +41,10 @@ class Unrolling:
         """Return ``xᴴC⁻¹x`` over its mean in time: large where a point's direction is rare."""
         mixture = self._mixture
         covariance = mixture.covariance
-        identity = torch.eye(self.channels, dtype=covariance.dtype, device=covariance.device)
-        columns = [ops.solve(covariance, row.expand(covariance.shape[:-1])) for row in identity]
-        form = ops.quadratic_form(mixture.packed, torch.stack(columns, -1), mixture.frames)
+        identity = like(covariance, mixture.index == mixture.index[:, None])
+        copies = covariance[:, :, None].expand(-1, -1, self.channels, -1, -1)
+        inverse = ops.solve(copies, identity.expand(covariance.shape)).mT
+        form = ops.quadratic_form(mixture.packed, inverse, mixture.frames)
         return mixture.relative(form.clamp_min(0))
 
     def average(self, values: Tensor) -> Tensor:

@@ -6,6 +6,8 @@ from torch.nn import functional as F
 
 from torchive import functional as fn
 from torchive.kernels import ops
+from torchive.kernels.plain import largest
+from torchive.kernels.precision import without_autocast
 from torchive.mixture import FLOOR
 from torchive.pilots.interface import Unrolling
 
@@ -133,19 +135,19 @@ class _Work:
         self.average, self.valid = unrolling.average, unrolling.valid
         self.mean = self.valid.to(self.dtype) / self.valid.sum(1, keepdim=True).clamp_min(1)
         microphone = unrolling.microphone()
-        batch, self.bins, self.frames = microphone.shape
-        bins, bands, device = self.bins, network.bands, microphone.device
+        batch, bins, self.frames = microphone.shape
+        bands, device = network.bands, microphone.device
 
-        # Row numbers in a table of all items' bands. The bins above 8 kHz are not listened to.
         position = torch.arange(bins, device=device)
-        band = network.band_of_bin[position.clamp_max(_BINS - 1)]
-        self.rows = (torch.arange(batch, device=device)[:, None] * bands + band).flatten()
-        heard = (position < _BINS).to(self.dtype)
-        sizes = heard.new_zeros(bands).index_add(0, band, heard)
+        self.band = network.band_of_bin[position.clamp_max(_BINS - 1)]
+        # The bins above 8 kHz are not listened to.
+        self.members = self.band[:_BINS] == torch.arange(bands, device=device)[:, None]
+        self.members = self.members.to(self.dtype)
+        sizes = self.members.sum(1)
         self.sizes = sizes.clamp_min(1)[:, None]
         self.present = sizes.clamp_max(1)[:, None]
 
-        peak = torch.view_as_real(microphone.detach()).abs().flatten(1).amax(1, keepdim=True)
+        peak = largest(microphone, (1, 2))[:, None]
         scale = torch.where(peak > 1e-25, peak, 1).reciprocal()  # so that no power overflows
         level = self.average(ops.power(fn.rescaled(microphone, scale)))[..., 0]
         loudness = level[:, :_BINS].mean(1, keepdim=True) + FLOOR
@@ -171,7 +173,7 @@ class _Work:
         reference = self.pooled(self.power(self.microphone))
         self.static = [self.feature(reference), self.feature(self.pooled(whitened)), guide_bands]
         self.guided = self.average(guide_bands.square()).mean(1, keepdim=True).mul(4).tanh()
-        self.size = torch.full_like(self.guided, 2 / unrolling.channels)
+        self.size = torch.full_like(self.guided, 2 / int(unrolling.channels))
         columns = [*self.static, self.spectrum * self.present, self.guided, self.size]
         self.base = network.hear_mixture(self.by_frame(columns))
         self.state = torch.zeros_like(self.base)
@@ -182,19 +184,12 @@ class _Work:
 
     def pooled(self, points: Tensor) -> Tensor:
         """Average ``(batch, freq, time)`` over the bins of each band."""
-        batch, bins, frames = points.shape
-        rows = self.rows
-        if bins > _BINS:
-            points, rows = points[:, :_BINS], rows.view(batch, bins)[:, :_BINS].flatten()
-        table = points.new_zeros(batch * self.network.bands, frames)
-        table = table.index_add(0, rows, points.reshape(-1, frames))
-        return table.view(batch, self.network.bands, frames) / self.sizes
+        with without_autocast(points):
+            return self.members @ points[:, :_BINS] / self.sizes
 
     def spread(self, values: Tensor) -> Tensor:
         """Give each bin its band's values."""
-        batch, _, frames = values.shape
-        table = values.reshape(-1, frames).to(self.dtype)
-        return table.index_select(0, self.rows).view(batch, self.bins, frames)
+        return values.to(self.dtype).contiguous().index_select(1, self.band)
 
     def feature(self, power: Tensor) -> Tensor:
         return (_log(power) + 2) / 2 * self.present
@@ -216,7 +211,7 @@ class _Work:
             torch.full_like(self.size, float(last)),
         ]
         state = self.state / 2 + self.base + network.hear_estimate(self.by_frame(columns))
-        valid, width = self.valid[..., None], state.shape[-1:]
+        valid, width = self.valid[..., None], (network.summarize.out_features,)
         for layer, step in zip(network.convolutions, network.dilations, strict=True):
             state = state + layer(_shifted(F.silu(F.layer_norm(state, width)) * valid, step))
             if layer is network.convolutions[0]:

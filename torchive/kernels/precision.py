@@ -1,0 +1,37 @@
+"""Matrix products that keep single precision where the user has allowed TF32.
+
+TF32 rounds each factor to ten bits, which is far more than a covariance's loading can outweigh.
+The setting belongs to the whole process, so it is never changed here. It does not reach double
+precision, so the products go there.
+"""
+
+import torch
+from torch import Tensor
+
+
+def _is_reduced() -> bool:
+    if torch.compiler.is_compiling():  # The graph may be run under any setting.
+        return True
+    if not hasattr(torch.backends, "fp32_precision"):  # before torch 2.9
+        return torch.get_float32_matmul_precision() != "highest"
+    backends = torch.backends.cuda, torch.backends.mkldnn
+    return any(backend.matmul.fp32_precision in ("tf32", "bf16") for backend in backends)
+
+
+def widened(x: Tensor) -> Tensor:
+    """Return ``x`` in double precision if its matrix products would otherwise be rounded."""
+    single = isinstance(x, Tensor) and x.dtype in (torch.float32, torch.complex64)
+    if single and _is_reduced() and x.device.type != "mps":  # which has neither
+        return x.to(torch.promote_types(x.dtype, torch.float64))
+    return x
+
+
+def product(left: Tensor, right: Tensor) -> Tensor:
+    """Return ``left @ right`` to the precision of their dtype, in the backward pass too."""
+    wide = widened(left)
+    return left @ right if wide is left else (wide @ widened(right)).to(left.dtype)
+
+
+def without_autocast(x: Tensor) -> torch.autocast:
+    """Return a context in which real products on the device of ``x`` keep their dtype."""
+    return torch.autocast("cpu" if x.device.type == "meta" else x.device.type, enabled=False)
