@@ -1,29 +1,45 @@
 """Build the CPU kernels, once for each instruction set. The package works without them."""
 
 import platform
-import sys
 
 from setuptools import Extension, setup
+from setuptools.command.build_ext import build_ext
 
-INSTRUCTION_SETS = {"generic": []}
+# Each set's flags for gcc and clang, and for MSVC. No OpenMP runtime is linked: see portable.h.
+COMMON = (
+    "-std=c++17 -O3 -g0 -fno-wrapv -fno-math-errno -ffp-contract=fast -fopenmp-simd -pthread",
+    "/std:c++17 /O2 /utf-8 /permissive- /Zc:lambda",
+)
+INSTRUCTION_SETS = {"generic": ("", "")}
 if platform.machine().lower() in ("x86_64", "amd64"):
-    INSTRUCTION_SETS["avx2"] = ["-mavx2", "-mfma", "-mtune=haswell"]
-    INSTRUCTION_SETS["avx512"] = ["-mavx512f", "-mfma", "-mtune=skylake-avx512"]
-
-# On Linux the kernels share torch's OpenMP runtime. Elsewhere a second runtime would clash with it.
-OPENMP = ["-fopenmp"] if sys.platform == "linux" else []
-FLAGS = ["-std=c++17", "-O3", "-g0", "-fno-wrapv", "-fno-math-errno", "-ffp-contract=fast", *OPENMP]
+    INSTRUCTION_SETS["avx2"] = ("-mavx2 -mfma -mtune=haswell", "/arch:AVX2")
+    INSTRUCTION_SETS["avx512"] = ("-mavx512f -mfma -mtune=skylake-avx512", "/arch:AVX512")
 SOURCES = [f"torchive/kernels/{name}.cpp" for name in ("kernels", "moments", "prediction")]
 
+
+class BuildKernels(build_ext):
+    """Builds plain shared libraries, which ctypes loads."""
+
+    def build_extension(self, extension: Extension) -> None:
+        msvc = self.compiler.compiler_type == "msvc"
+        flags = INSTRUCTION_SETS[extension.name.rpartition("_")[2]]
+        extension.extra_compile_args = f"{COMMON[msvc]} {flags[msvc]}".split()
+        extension.extra_link_args = [] if msvc else ["-pthread"]
+        super().build_extension(extension)
+
+    def get_export_symbols(self, extension: Extension) -> list[str]:
+        return []  # Windows would ask for a Python module's PyInit function.
+
+
 setup(
+    cmdclass={"build_ext": BuildKernels},
     ext_modules=[
         Extension(
             f"torchive.kernels._{name}",
             SOURCES,
-            extra_compile_args=FLAGS + flags,
-            extra_link_args=OPENMP,
+            depends=["torchive/kernels/portable.h"],
             optional=True,
         )
-        for name, flags in INSTRUCTION_SETS.items()
-    ]
+        for name in INSTRUCTION_SETS
+    ],
 )

@@ -36,7 +36,7 @@ bool run(Int channels, Int frames, Int bins) {
   std::unique_ptr<bool[]> in_w(new bool[all]{true});
   const Int reference[] = {0, channels - 1};
   const Real numbers[] = {loading, 10};
-  K::iterate(1, batch, bins, channels, stride, frames, p, g.data(), h.data(), v.data(), in_w.get(), levels.data(),
+  K::iterate(2, batch, bins, channels, stride, frames, p, g.data(), h.data(), v.data(), in_w.get(), levels.data(),
              reference, numbers, moved.data(), coupled.data(), pooled.data());
   Buffer grad_v(v), grad_c(v);
   K::step(1, all, channels, v.data(), v.data(), in_w.get(), w.data(), w.data(), numbers, moved.data(), coupled.data(),

@@ -15,13 +15,13 @@ from torchive.kernels import native, plain_path
 
 
 @pytest.mark.skipif(not shutil.which("g++") or sys.platform != "linux", reason="needs g++")
-@pytest.mark.parametrize("vector_bytes", [32, 64])
-def test_sanitizers_find_nothing(vector_bytes, tmp_path):
-    """The widest vectors are emulated, so that their logic runs without AVX-512."""
+@pytest.mark.parametrize("build", ["VECTOR_BYTES=32", "VECTOR_BYTES=64", "STANDARD_CPP"])
+def test_sanitizers_find_nothing(build, tmp_path):
+    """The widest vectors are emulated. The last build has no compiler's extensions, for MSVC."""
     flags = ["-std=c++17", "-w", "-fsanitize=address,undefined", "-fno-sanitize-recover=all"]
     source, program = Path(__file__).with_name("sanitized.cpp"), tmp_path / "sanitized"
     subprocess.run(
-        ["g++", *flags, f"-DVECTOR_BYTES={vector_bytes}", source, "-o", program], check=True
+        ["g++", *flags, f"-D{build}", "-pthread", source, "-o", program], check=True
     )
     environment = os.environ | {"ASAN_OPTIONS": "detect_leaks=0"}
     result = subprocess.run([program], capture_output=True, text=True, env=environment)

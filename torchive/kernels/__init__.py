@@ -54,8 +54,11 @@ def _register(name: str, schema: str) -> None:
     twin, kernel, adjoint = (getattr(module, name) for module in (plain, native, adjoints))
 
     def on_cpu(first: Tensor, *rest: Any) -> Any:
-        compiled = native.library is not None and first.dtype in (torch.cfloat, torch.cdouble)
-        return (kernel if compiled else twin)(first, *rest)
+        if native.library is None:
+            native.say_if_missing()
+        elif first.dtype in (torch.cfloat, torch.cdouble):
+            return kernel(first, *rest)
+        return twin(first, *rest)
 
     def save(ctx: Any, inputs: tuple[Any, ...], output: Any) -> None:
         if name == "pack":

@@ -18,28 +18,10 @@
 #include <sys/mman.h>
 #endif
 
-#ifndef VECTOR_BYTES
-#if defined(__AVX512F__)
-#define VECTOR_BYTES 64
-#elif defined(__AVX2__)
-#define VECTOR_BYTES 32
-#else
-#define VECTOR_BYTES 16
-#endif
-#endif
-
-// Keeps the compiler from loading a vector again for each use, which makes loads the limit.
-#if defined(__AVX2__) && (VECTOR_BYTES <= 32 || defined(__AVX512F__))
-#define IN_REGISTERS(u, v) __asm__("" : "+v"(u), "+v"(v))
-#else
-#define IN_REGISTERS(u, v)
-#endif
-
-#define INLINE static inline __attribute__((always_inline))
+#include "portable.h"
 
 namespace {
 
-using Int = std::int64_t;
 constexpr Int PADDING = 32;  // frames
 constexpr Int CHUNK = 256;   // frames that are summed at once: bounds rounding and stays in cache
 constexpr Int GROUP = 32;    // bins whose power one thread pools
@@ -55,23 +37,12 @@ void use_huge_pages([[maybe_unused]] void* memory, [[maybe_unused]] Int bytes) {
 
 template <typename Real>
 struct Kernels {
-  // Unaligned, so that any address will do.
-  typedef Real Vec __attribute__((vector_size(VECTOR_BYTES), aligned(sizeof(Real))));
+  VECTOR(Vec, Real, VECTOR_BYTES);
   static constexpr int LANES = VECTOR_BYTES / sizeof(Real);
   using Lanes = std::make_index_sequence<LANES>;
 
   INLINE Vec& at(Real* p) { return *reinterpret_cast<Vec*>(p); }
   INLINE const Vec& at(const Real* p) { return *reinterpret_cast<const Vec*>(p); }
-
-  // Lanes of u and then v, by their numbers.
-  template <std::size_t... I, typename V>
-  INLINE V pick(V u, V v) {
-#if defined(__clang__) || __GNUC__ >= 12
-    return __builtin_shufflevector(u, v, I...);
-#else
-    return __builtin_shuffle(u, v, decltype(u < v){I...});
-#endif
-  }
 
   // With (a, b) in each pair of lanes, swap gives (b, a), and turn (b, -a): the product with -i.
   template <std::size_t... I>
@@ -90,7 +61,7 @@ struct Kernels {
   template <std::size_t... I>
   INLINE void add_sum(Vec re, Vec im, Real* out, std::index_sequence<I...>) {
     const Vec pairs = pick<(I % 2 ? LANES + I : I)...>(re, im) + pick<(I % 2 ? LANES + I - 1 : I + 1)...>(re, im);
-    typedef Real Part __attribute__((vector_size(16)));
+    VECTOR(Part, Real, 16);
     Part parts[VECTOR_BYTES / 16];
     std::memcpy(parts, &pairs, VECTOR_BYTES);
     for (int k = 1; k < VECTOR_BYTES / 16; k++) parts[0] += parts[k];
@@ -101,13 +72,11 @@ struct Kernels {
   // Calls body(index, scratch) for each index, with `size` reals of scratch for each thread.
   template <typename Body>
   static void parallel(Int threads, Int count, Int size, Body body) {
-#pragma omp parallel num_threads(threads) if (threads > 1 && count > 1)
-    {
-      std::vector<Real> memory(size + 64 / sizeof(Real));
-      Real* scratch = memory.data() + (-reinterpret_cast<std::uintptr_t>(memory.data()) % 64) / sizeof(Real);
-#pragma omp for schedule(static)
-      for (Int index = 0; index < count; index++) body(index, scratch);
-    }
+    in_parallel(
+        threads, count, [=] { return std::vector<Real>(size + 64 / sizeof(Real)); },
+        [=](Int index, std::vector<Real>& memory) {
+          body(index, memory.data() + (0 - reinterpret_cast<std::uintptr_t>(memory.data())) % 64 / sizeof(Real));
+        });
   }
 
   // Asks the cache for the next bin in memory order, a little at a time, while this one is read
@@ -116,7 +85,7 @@ struct Kernels {
     std::uintptr_t address;
     Int step;
     Ahead(const Real* next, Int step) : address(reinterpret_cast<std::uintptr_t>(next)), step(step) {}
-    void fetch() { __builtin_prefetch(reinterpret_cast<const void*>(address += step), 0, 2); }
+    void fetch() { PREFETCH(reinterpret_cast<const void*>(address += step)); }
   };
 
   // The output wᴴx for UNROLL vectors of frames.
@@ -165,12 +134,12 @@ struct Kernels {
         Vec most[UNROLL] = {};
         for (Int k = 0; k < size; k += UNROLL * LANES)
           for (int u = 0; u < UNROLL; u++) {
-            const Vec v = at(bin + k + u * LANES), magnitude = v > -v ? v : -v;
-            most[u] = magnitude > most[u] ? magnitude : most[u];
+            const Vec v = at(bin + k + u * LANES), magnitude = choose(v > -v, v, -v);
+            most[u] = choose(magnitude > most[u], magnitude, most[u]);
           }
         Real peak = std::numeric_limits<Real>::min();
         for (int u = 0; u < UNROLL; u++)
-          for (int l = 0; l < LANES; l++) peak = std::max(peak, most[u][l]);
+          for (int l = 0; l < LANES; l++) peak = std::max(peak, Real(most[u][l]));
         peaks[item * bins + first + f] = peak;
         const Real gain = 1 / peak;
         for (Int k = 0; k < size; k += LANES) at(bin + k) *= gain;
@@ -418,7 +387,7 @@ struct Kernels {
         pivot -= entry.dot(row[j]);
       }
       const Vec least = row[i].re * std::numeric_limits<Real>::epsilon();
-      row[i].re = 1 / (pivot < least ? least : pivot);
+      row[i].re = 1 / choose(pivot < least, least, pivot);
     }
   }
 
@@ -484,15 +453,15 @@ struct Kernels {
         out[i] = sum;
       }
       Vec form = dot(x, out);
-      form = form < 0 ? -form : form;
-      return form < Real(1e-30) ? Vec{} + Real(1e-30) : form;
+      form = choose(form < 0, -form, form);
+      return choose(form < Real(1e-30), Vec{} + Real(1e-30), form);
     }
 
     void forward() {
       for (Int i = 0; i < n; i++)
         for (Int j = 0; j < i; j++) v[j * n + i] = v[i * n + j].conj(), c[j * n + i] = c[i * n + j].conj();
       nu = multiply(v, w, vw), length = dot(a, a);
-      damping = (in_w > 0 ? nu * length : nu / length) / step_size;
+      damping = choose(in_w > 0, nu * length, nu / length) / step_size;
       const Vec on_square = damping * (1 - in_w);
       for (Int i = 0; i < n; i++) {
         for (Int j = 0; j <= i; j++) {
@@ -521,7 +490,7 @@ struct Kernels {
       substitute(s, y, n), multiply(c, y, cy), multiply(c, z, cz);
       Vec loaded = {};
       for (Int i = 0; i < n; i++) loaded += dot(c + i * n, c + i * n) * y[i].dot(z[i]);
-      const Vec log_d = -damping * (in_w > 0 ? dot(y, z) : dot(cy, cz) + loading * loaded);
+      const Vec log_d = -damping * choose(in_w > 0, dot(y, z), dot(cy, cz) + loading * loaded);
       const Vec on_nu = dot(a, y) + log_d / nu, on_length = (4 * in_w - 2) * log_d / length;
       const Vec on_square = damping * (1 - in_w);
       for (Int i = 0; i < n && wants_c; i++)
@@ -618,9 +587,11 @@ static_assert(2 * PADDING % (UNROLL * Kernels<float>::LANES) == 0 && CHUNK % PAD
 
 }  // namespace
 
-#define EXPORT(name)                                                                                  \
-  extern "C" void name##_complex64(const Int* arguments) { call(Kernels<float>::name, arguments); } \
-  extern "C" void name##_complex128(const Int* arguments) { call(Kernels<double>::name, arguments); }
+EXPORTED void share_threads(Team found) { team = found; }
+
+#define EXPORT(name)                                                                              \
+  EXPORTED void name##_complex64(const Int* arguments) { call(Kernels<float>::name, arguments); } \
+  EXPORTED void name##_complex128(const Int* arguments) { call(Kernels<double>::name, arguments); }
 
 EXPORT(pack)
 EXPORT(covariance)

@@ -8,20 +8,15 @@
 #include <utility>
 #include <vector>
 
+#include "portable.h"
+
 namespace {
 
-using Int = std::int64_t;
-#if defined(__AVX512F__)
-constexpr int LANES = 16;
-#elif defined(__AVX2__)
-constexpr int LANES = 8;
-#else
-constexpr int LANES = 4;
-#endif
+constexpr int LANES = VECTOR_BYTES / sizeof(float);
 constexpr int UNROLL = 4;
 constexpr Int MOST = 8;     // channels for which a tangent is kept
 constexpr Int CHUNK = 512;  // reals of a row that are summed at once: bounds rounding, stays in cache
-typedef float Vec __attribute__((vector_size(4 * LANES), aligned(4), may_alias));
+VECTOR(Vec, float, VECTOR_BYTES);
 using Lanes = std::make_index_sequence<LANES>;
 
 inline Vec& at(float* p) { return *reinterpret_cast<Vec*>(p); }
@@ -35,8 +30,8 @@ inline Vec turn(Vec v, std::index_sequence<I...>) {
 
 // The doubling formula, on the [7/6] Padé approximant p/q of tanh(v/2). Exact to rounding.
 inline Vec tanh(Vec v) {
-  const Vec limit = Vec{} + 5, half = v * .5f, low = half > limit ? limit : half;
-  const Vec y = low < -limit ? -limit : low, u = y * y;
+  const Vec limit = Vec{} + 5, half = v * .5f, low = choose(half > limit, limit, half);
+  const Vec y = choose(low < -limit, -limit, low), u = y * y;
   const Vec p = y * (((u + 378) * u + 17325) * u + 135135);
   const Vec q = ((28 * u + 3150) * u + 62370) * u + 135135;
   return 2 * p * q / (p * p + q * q);
@@ -77,7 +72,7 @@ inline float total(const float* lanes) { return std::accumulate(lanes, lanes + L
 struct Pass {
   const Int mixtures, channels, row, size = 2 * mixtures * channels;
   std::vector<float> memory = std::vector<float>((mixtures + 3) * CHUNK + size * (1 + 2 * MOST) * LANES + 16);
-  float* const s = memory.data() + (-reinterpret_cast<std::uintptr_t>(memory.data()) % 64) / 4;
+  float* const s = memory.data() + (0 - reinterpret_cast<std::uintptr_t>(memory.data())) % 64 / 4;
   float *const weights = s + mixtures * CHUNK, *const scratch = weights + 2 * CHUNK;
   float *const sums = scratch + CHUNK, *const slopes = sums + size * LANES;
 
@@ -174,22 +169,19 @@ struct Pass {
 // w and out are (problems, filters, mixtures, channels). power is (problems, stride) and is added
 // under the root of the joint score; it is null for the separate score. That one may be given
 // `kept`, (any, filters, 2·channels + 3, 2·channels) and at first NaN, with each problem's slot in it.
-extern "C" void tanh_moments(Int threads, Int problems, Int filters, Int mixtures, Int channels, Int stride,
-                             double radius, const float* x, const Int* index, const float* w, const float* power,
-                             const double* covariance, float* kept, const Int* slots, float* out) {
-#pragma omp parallel num_threads(threads) if (threads > 1 && problems > 1)
-  {
-    Pass pass{mixtures, channels, 2 * stride};
-#pragma omp for schedule(dynamic, 4)
-    for (Int p = 0; p < problems; p++)
-      for (Int f = 0; f < filters; f++) {
-        const float* const data = x + index[p] * pass.size * stride;
-        const Int offset = (p * filters + f) * pass.size;
-        if (kept && channels <= MOST)
-          pass.nearby(data, w + offset, covariance + p * pass.size * channels, radius,
-                      kept + (slots[p] * filters + f) * (pass.size + 3) * pass.size, out + offset);
-        else
-          pass.moment(data, w + offset, power ? power + p * stride : nullptr, false, out + offset);
-      }
-  }
+EXPORTED void tanh_moments(Int threads, Int problems, Int filters, Int mixtures, Int channels, Int stride,
+                           double radius, const float* x, const Int* index, const float* w, const float* power,
+                           const double* covariance, float* kept, const Int* slots, float* out) {
+  const auto prepare = [=] { return Pass{mixtures, channels, 2 * stride}; };
+  in_parallel(threads, problems, prepare, [=](Int p, Pass& pass) {
+    for (Int f = 0; f < filters; f++) {
+      const float* const data = x + index[p] * pass.size * stride;
+      const Int offset = (p * filters + f) * pass.size;
+      if (kept && channels <= MOST)
+        pass.nearby(data, w + offset, covariance + p * pass.size * channels, radius,
+                    kept + (slots[p] * filters + f) * (pass.size + 3) * pass.size, out + offset);
+      else
+        pass.moment(data, w + offset, power ? power + p * stride : nullptr, false, out + offset);
+    }
+  });
 }

@@ -1,7 +1,9 @@
 """Find the compiled kernels and call them. Each function is the twin of one in ``plain``."""
 
 import ctypes
+import functools
 import os
+import warnings
 from importlib.util import find_spec
 from typing import Any
 
@@ -15,6 +17,13 @@ _GROUP = 32  # bins, as in kernels.cpp
 _INSTRUCTION_SETS = {"AVX512": ("avx512", "avx2", "generic"), "AVX2": ("avx2", "generic")}
 
 
+def _opened(path: str) -> ctypes.CDLL:
+    """Load the kernels, and lend them torch's threads. Without those they start their own."""
+    kernels = ctypes.CDLL(path)
+    kernels.share_threads(getattr(ctypes.CDLL(torch._C.__file__), "GOMP_parallel", None))
+    return kernels
+
+
 def _load() -> tuple[ctypes.CDLL | None, str]:
     if os.environ.get("TORCHIVE_KERNELS") == "0":
         return None, "TORCHIVE_KERNELS=0 turns the compiled kernels off"
@@ -23,14 +32,26 @@ def _load() -> tuple[ctypes.CDLL | None, str]:
         spec = find_spec(f"{__package__}._{name}")
         if spec is not None and spec.origin is not None:
             try:
-                return ctypes.CDLL(spec.origin), name
-            except OSError as error:
+                return _opened(spec.origin), name
+            except (OSError, AttributeError) as error:
                 reason = f"the compiled kernels did not load: {error}"
     return None, reason
 
 
 library, detail = _load()
 """The kernels and their instruction set, or None and the reason."""
+_missing = library is None and os.environ.get("TORCHIVE_KERNELS") != "0"
+
+
+@functools.cache
+def say_if_missing() -> None:
+    """Warn, once in a process, if the kernels are missing though nobody turned them off."""
+    if _missing:
+        warnings.warn(
+            f"{detail}. The results are the same without them, but several times slower on a CPU. "
+            "TORCHIVE_KERNELS=0 hides this notice.",
+            stacklevel=1,
+        )
 
 
 def readable(tensor: Tensor) -> bool:

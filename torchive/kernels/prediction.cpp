@@ -7,21 +7,16 @@
 #include <cstdint>
 #include <vector>
 
+#include "portable.h"
+
 namespace {
 
-using Int = std::int64_t;
-#if defined(__AVX512F__)
-constexpr int BYTES = 64, ROWS = 8;  // ROWS: as many as the registers can sum at once
-#elif defined(__AVX2__)
-constexpr int BYTES = 32, ROWS = 4;
-#else
-constexpr int BYTES = 16, ROWS = 4;
-#endif
+constexpr int ROWS = VECTOR_BYTES == 64 ? 8 : 4;  // as many as the registers can sum at once
 
 template <typename Real>
 struct Predictor {
-  typedef Real Vec __attribute__((vector_size(BYTES), aligned(sizeof(Real)), may_alias));
-  static constexpr Int LANES = BYTES / sizeof(Real);
+  VECTOR(Vec, Real, VECTOR_BYTES);
+  static constexpr Int LANES = VECTOR_BYTES / sizeof(Real);
   static Vec& at(Real* p) { return *reinterpret_cast<Vec*>(p); }
   static Int whole(Int count, Int unit) { return (count + unit - 1) / unit * unit; }
 
@@ -120,24 +115,20 @@ struct Predictor {
     const Int threads = arguments[0], bins = arguments[1], channels = arguments[2], frames = arguments[3];
     const auto data = [=](int index) { return reinterpret_cast<Real*>(arguments[index]); };
     const Real *const x = data(6), *const weights = data(7), *const ridge = data(8), loading = *data(9);
-#pragma omp parallel num_threads(threads) if (threads > 1 && bins > 1)
-    {
-      Predictor p(channels, frames, arguments[4], arguments[5]);
-#pragma omp for schedule(static)
-      for (Int bin = 0; bin < bins; bin++) {
-        p.load(x + 2 * bin * channels * frames);
-        for (Int j = 0; j < p.size; j += LANES) {
-          for (Int i = j / ROWS * ROWS; i < p.size; i += ROWS) p.correlate(weights + bin * frames, i, j, i);
-          for (Int m = 0; m < channels; m += ROWS) p.correlate(weights + bin * frames, p.lead * channels + m, j, p.width + m);
-        }
-        p.factor(ridge + bin * p.size, loading);
-        for (Int m = 0; m < channels; m++) p.substitute(m), p.subtract(m, data(10) + 2 * (bin * channels + m) * frames);
+    const auto prepare = [=] { return Predictor(channels, frames, arguments[4], arguments[5]); };
+    in_parallel(threads, bins, prepare, [=](Int bin, Predictor& p) {
+      p.load(x + 2 * bin * channels * frames);
+      for (Int j = 0; j < p.size; j += LANES) {
+        for (Int i = j / ROWS * ROWS; i < p.size; i += ROWS) p.correlate(weights + bin * frames, i, j, i);
+        for (Int m = 0; m < channels; m += ROWS) p.correlate(weights + bin * frames, p.lead * channels + m, j, p.width + m);
       }
-    }
+      p.factor(ridge + bin * p.size, loading);
+      for (Int m = 0; m < channels; m++) p.substitute(m), p.subtract(m, data(10) + 2 * (bin * channels + m) * frames);
+    });
   }
 };
 
 }  // namespace
 
-extern "C" void unpredicted_complex64(const Int* arguments) { Predictor<float>::run(arguments); }
-extern "C" void unpredicted_complex128(const Int* arguments) { Predictor<double>::run(arguments); }
+EXPORTED void unpredicted_complex64(const Int* arguments) { Predictor<float>::run(arguments); }
+EXPORTED void unpredicted_complex128(const Int* arguments) { Predictor<double>::run(arguments); }

@@ -15,6 +15,7 @@ from typing import Any
 
 import torch
 from lightning import LightningDataModule, Trainer
+from lightning.pytorch.accelerators import MPSAccelerator
 from lightning.pytorch.callbacks import ProgressBar
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 from lightning.pytorch.utilities.exceptions import MisconfigurationException, SIGTERMException
@@ -46,6 +47,7 @@ _NEEDLESS_WARNINGS = (
     "You're resuming from a checkpoint that ended",
     ".*LeafSpec.*is deprecated",
 )
+_NO_MPS = "Training on the CPU: Apple's MPS lacks the complex solver that the extractor needs."
 _ESSENTIALS = """\
 Train a pilot network. Start from a config, and change what you need:
 
@@ -111,6 +113,9 @@ class _CLI(LightningCLI):
         has_bar = any(isinstance(callback, ProgressBar) for callback in callbacks)
         if options["enable_progress_bar"] is not False and not has_bar:
             callbacks.append(Progress())
+        if options["accelerator"] in ("auto", "gpu", "mps") and MPSAccelerator.is_available():
+            print(_NO_MPS, file=sys.stderr)
+            kwargs["accelerator"] = "cpu"
         return super().instantiate_trainer(callbacks=[*callbacks, self.saver], **kwargs)
 
 
