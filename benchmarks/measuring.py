@@ -1,4 +1,4 @@
-"""Clocks, memory gauges and operator counts for speed.py."""
+"""The input, clocks, memory gauges and operator counts for speed.py."""
 
 import ctypes
 import gc
@@ -8,15 +8,26 @@ from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 
 import torch
+from torch import Tensor
 from torch.profiler import ProfilerActivity, profile
 
 Call = Callable[[], object]
+BINS, FRAMES, MICROPHONES = 2049, 157, (2, 4, 8)
 
 _NO_LAUNCH = re.compile(
     r"aten::(_?(unsafe_)?view.*|.*reshape.*|as_strided|slice|select|narrow|expand.*|(un)?squeeze|"
     r"t|transpose|permute|m[HT]|_?conj|_neg_view|real|imag|diagonal|detach|alias|unbind|flatten|"
     r"broadcast_to|(new_)?empty.*|resolve_.*|result_type|lift_fresh|set_|resize_|to|contiguous)$"
 )
+
+
+def mixture(channels: int, device: torch.device, batch: int = 1, frames: int = FRAMES) -> Tensor:
+    """Sources that swell and fade, mixed at random in each bin."""
+    torch.manual_seed(0)
+    sources = torch.randn(batch, BINS, channels, frames, dtype=torch.cfloat)
+    sources *= torch.rand(batch, 1, channels, frames) ** 2
+    mixing = torch.randn(batch, BINS, channels, channels, dtype=torch.cfloat)
+    return (mixing @ sources + 0.03 * torch.randn_like(sources)).to(device)
 
 
 def seconds(calls: Mapping[str, Call], rounds: int, device: torch.device) -> dict[str, float]:

@@ -1,38 +1,33 @@
 """Time torchive beside its peers, on the same data, precision, iterations and threads.
 
-python benchmarks/speed.py [--device cuda] [--only inference training ...]
+python benchmarks/speed.py [--device cuda] [--only inference training ...] [--against CHECKOUT]
 """
 
 import argparse
+import sys
 import warnings
 from collections import defaultdict
 from functools import partial
+from pathlib import Path
 from statistics import geometric_mean
+from subprocess import check_output
 
+import onnxruntime
 import peers
 import threadpoolctl
 import torch
 import torch._inductor.config
 import torchiva
-from measuring import Call, launches_and_bytes, peak_bytes, seconds, table
+from measuring import MICROPHONES, Call, launches_and_bytes, mixture, peak_bytes, seconds, table
 from torch import Tensor
 
 import torchive
 from torchive import OGIVEExtractor, kernels
+from torchive.export import to_onnx
 
-BINS, FRAMES, MICROPHONES = 2049, 157, (2, 4, 8)
 OURS, PLAIN, STRIDED = "torchive", "torchive, plain PyTorch", "torchive, torchaudio's strides"
-BEST = "best peer"
+BEST, LIMIT = "best peer", "the machine's limit"
 HEADER = [f"{count} mics" for count in MICROPHONES]
-
-
-def mixture(channels: int, device: torch.device, batch: int = 1, frames: int = FRAMES) -> Tensor:
-    """Sources that swell and fade, mixed at random in each bin."""
-    torch.manual_seed(0)
-    sources = torch.randn(batch, BINS, channels, frames, dtype=torch.cfloat)
-    sources *= torch.rand(batch, 1, channels, frames) ** 2
-    mixing = torch.randn(batch, BINS, channels, channels, dtype=torch.cfloat)
-    return (mixing @ sources + 0.03 * torch.randn_like(sources)).to(device)
 
 
 def plainly(call: Call) -> Call:
@@ -71,7 +66,7 @@ def report(
 
 @torch.no_grad()
 def inference(device: torch.device, rounds: int) -> None:
-    pairs = [(BEST, OURS), (BEST, STRIDED), ("torchiva FIVE", OURS)]
+    pairs = [(BEST, OURS), (BEST, STRIDED), ("torchiva FIVE", OURS), (OURS, LIMIT)]
     for threads in (1, 2) if device.type == "cpu" else (2,):
         use_threads(threads)
         results = []
@@ -81,7 +76,7 @@ def inference(device: torch.device, rounds: int) -> None:
             ours = partial(OGIVEExtractor(), x)
             calls = {OURS: ours, STRIDED: partial(ours.func, strided)}
             calls |= {PLAIN: plainly(ours), **peers.inference(x)}
-            results.append(seconds(calls, rounds, device) | {"the machine's limit": limit(x)})
+            results.append(seconds(calls, rounds, device) | {LIMIT: limit(x)})
         report(f"inference on {threads} thread{'s' * (threads > 1)}, ms", results, 1e-3, pairs)
 
 
@@ -177,20 +172,71 @@ def operators(device: torch.device, rounds: int) -> None:
     table("one iteration, 4 mics", header, rows)
 
 
+@torch.no_grad()
+def compiled(device: torch.device, rounds: int) -> None:
+    """Time the plain path with and without the compiler, which takes minutes over each column."""
+    rows = defaultdict(list)
+    for channels in MICROPHONES:
+        torch.compiler.reset()
+        x, extractor = mixture(channels, device), OGIVEExtractor()
+        modules = {"eager": extractor, "`torch.compile`": torch.compile(extractor, fullgraph=True)}
+        best = seconds({k: plainly(partial(m, x)) for k, m in modules.items()}, rounds + 1, device)
+        for name, time in best.items():
+            rows[name].append(time * 1e3)
+        rows["eager / compiled"].append(best["eager"] / best["`torch.compile`"])
+    cells = {k: [f"{v:.1f}" for v in (*row, geometric_mean(row))] for k, row in rows.items()}
+    table("plain PyTorch, ms", [*HEADER, "geometric mean"], cells)
+
+
+def exported(device: torch.device, rounds: int) -> None:
+    options, rows = onnxruntime.SessionOptions(), defaultdict(list)
+    options.intra_op_num_threads = 1
+    for name, denoise in ("the shipped model", False), ("with `--denoise`", True):
+        for channels in MICROPHONES:
+            graph, agreement = to_onnx(torchive.WaveformExtractor(denoise=denoise), channels)
+            audio = torch.randn(1, channels, 160000) * torch.rand(160000)
+            session = onnxruntime.InferenceSession(graph, options)
+            run = partial(session.run, None, {"waveform": audio.numpy()})
+            time = seconds({name: run}, rounds, torch.device("cpu"))[name]
+            rows[name].append(f"{10 / time:.0f}× / {agreement:.0f} dB")
+    table("onnxruntime on one thread, 10 s: real time / agreement", HEADER, rows)
+
+
+def against(checkout: Path, device: torch.device, rounds: int) -> None:
+    """Time this code and another built checkout in turns. Each needs a process of its own."""
+    program = Path(__file__).with_name("ten_iterations.py")
+    folders = {"this": Path(torchive.__file__).parents[1], "the other": checkout}
+    for threads in (1, 2):
+        best = dict.fromkeys(folders, torch.tensor(torch.inf))
+        for name, folder in [*folders.items()] * rounds:
+            command = [sys.executable, program, folder, str(device), str(threads)]
+            times = torch.tensor([float(word) for word in check_output(command).split()])
+            best[name] = best[name].minimum(1e3 * times)
+        best["the other / this"] = best["the other"] / best["this"]
+        rows = {k: [f"{v:.2f}" for v in (*t, t.log().mean().exp())] for k, t in best.items()}
+        table(f"inference on {threads} of the threads, ms", [*HEADER, "geometric mean"], rows)
+
+
 def main() -> None:
-    parts = {f.__name__: f for f in (inference, training, scaling, shapes, waveform, operators)}
+    usual = inference, training, scaling, shapes, waveform
+    parts = {f.__name__: f for f in (*usual, exported, operators, compiled)}
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--device", type=torch.device, default="cpu")
-    parser.add_argument("--only", nargs="+", choices=parts, default=list(parts))
+    parser.add_argument("--only", nargs="*", choices=parts, default=[f.__name__ for f in usual])
     parser.add_argument("--rounds", type=int, default=3, help="turns that each call gets")
+    parser.add_argument("--against", type=Path, metavar="CHECKOUT", help="compare with this too")
     args = parser.parse_args()
     if args.device.type == "cuda" and not torch.cuda.is_available():
         parser.error("this torch sees no CUDA device")
+    if args.against and not (args.against / "torchive").is_dir():
+        parser.error(f"{args.against} is not a checkout of torchive")
     warnings.simplefilter("ignore")
     print(f"torch {torch.__version__} on {args.device}; CPU path: {kernels.describe()}")
     for name in args.only:
         use_threads(2)
         parts[name](args.device, args.rounds)
+    if args.against:
+        against(args.against, args.device, max(args.rounds - 1, 1))
 
 
 if __name__ == "__main__":

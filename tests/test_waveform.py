@@ -48,6 +48,18 @@ def test_padding_does_not_reach_the_last_windows(rate, hop, samples):
     assert not padded[:, samples:].any()
 
 
+@given(rates, hops, st.integers(1, 3000))
+def test_the_transforms_equal_torchs(rate, hop, samples):
+    module = WaveformExtractor(Filter(0), rate, window=0.032, hop=hop)
+    size, hop, window = module.stft.n_fft, module.stft.hop_length, module.spectrogram.window
+    waveform = torch.randn(2, samples + size)
+    x = torch.stft(waveform, size, hop, window=window, pad_mode="constant", return_complex=True)
+    torch.testing.assert_close(module.spectrogram(waveform), x, atol=1e-4, rtol=0)
+    x = torch.randn_like(x)
+    expected = torch.istft(x, size, hop, window=window, length=samples)
+    torch.testing.assert_close(module.synthesize(x, samples), expected)
+
+
 @settings(max_examples=4)
 @given(st.integers(4000, 7999))
 def test_an_item_is_the_same_alone_and_in_a_batch(samples):

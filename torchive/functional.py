@@ -208,7 +208,7 @@ def implicit_step(
         step_size: ``μ``
         gradient: ``Δ``, where the score is only roughly of that form
     """
-    moment, nu = product_and_form(weighted, separating)
+    moment, nu = ops.multiply(weighted, separating)
     if gradient is None:
         push = torch.addcmul(moment, mixing, nu[..., None], value=-1)  # −νΔ
     else:

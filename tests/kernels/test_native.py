@@ -52,6 +52,14 @@ def test_missing_kernels_leave_a_reason(monkeypatch):
     assert "not built" in reason
 
 
+def test_missing_kernels_are_reported_once(monkeypatch):
+    monkeypatch.setattr(native, "_missing", True)
+    native.say_if_missing.cache_clear()
+    with plain_path(), pytest.warns(UserWarning, match="slower") as caught:
+        OGIVEExtractor()(torch.randn(1, 5, 2, 20, dtype=torch.cfloat))
+    assert len(caught) == 1
+
+
 def test_several_threads_at_once():
     inputs, extractor = torch.randn(6, 1, 65, 3, 50, dtype=torch.cdouble), OGIVEExtractor()
     with ThreadPoolExecutor(3) as pool:

@@ -164,3 +164,14 @@ def test_a_config_saved_by_notepad_is_read(tmp_path, capsys):
         main(["--config", str(tmp_path / "config.yaml"), "--print_config"])
     assert stop.value.code == 0
     assert yaml.safe_load(capsys.readouterr().out)["data"]["init_args"]["seconds"] == 3
+
+
+def test_apples_mps_gives_way_to_the_cpu(arguments, monkeypatch, capsys):
+    available = staticmethod(lambda: True)
+    monkeypatch.setattr("lightning.pytorch.accelerators.MPSAccelerator.is_available", available)
+    more = "--trainer.accelerator=auto", "--trainer.max_steps=1", "--trainer.deterministic=true"
+    try:
+        assert main(arguments("run", *more)) == 0
+    finally:
+        torch.use_deterministic_algorithms(False)
+    assert "Training on the CPU" in capsys.readouterr().err

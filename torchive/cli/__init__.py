@@ -25,9 +25,7 @@ _COMMANDS = {
     "evaluate": "score extracted files against their targets",
     "train": "train or fine-tune a pilot network or a post-filter",
     "demo": "enhance the talker of a bundled recording, and show the gain",
-    "train": "train or fine-tune a pilot network",
     "export": "write a model as an ONNX graph, which runs without Python",
-    "demo": "extract the talker from a bundled recording, and show the gain",
 }
 
 

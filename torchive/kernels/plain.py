@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchive.kernels import split
 from torchive.kernels.precision import product, widened, without_autocast
-from torchive.kernels.split import Split
+from torchive.kernels.split import Split, stored
 
 PADDING = 32
 """The CPU kernels want a mixture's frames in whole multiples of this."""
@@ -60,7 +60,7 @@ def pack(x: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
     x = x.contiguous()
     peaks = largest(x, (2, 3))
     peaks = peaks.clamp_min(torch.finfo(peaks.dtype).tiny)
-    return x * peaks.reciprocal()[..., None, None], peaks
+    return stored(x * stored(peaks.reciprocal())[..., None, None]), peaks
 
 
 def covariance(
@@ -75,7 +75,7 @@ def covariance(
     weights = frame_weights[:, None]
     if point_weights is not None:
         weights = weights * point_weights
-    result = split.like(x, (wide * weights[:, :, None]) @ wide.mH)
+    result = split.like(x, (wide * stored(weights)[:, :, None]) @ wide.mH)
     if isinstance(result, Split):
         return result + (result + loading) * (loading * torch.eye(x.shape[2], device=x.device))
     result.diagonal(dim1=-2, dim2=-1).mul_(1 + loading).add_(loading**2)
@@ -90,7 +90,7 @@ def quadratic_form(x: Tensor, matrix: Tensor, frames: int) -> Tensor:
 
 def apply_filter(x: Tensor, separating: Tensor, frames: int) -> Tensor:
     """Return ``wᴴxₜ`` as ``(batch, freq, time)``."""
-    return product(separating[..., None].mH, unpadded(x, frames)).squeeze(-2)
+    return product(stored(separating)[..., None].mH, unpadded(x, frames)).squeeze(-2)
 
 
 def output_power(x: Tensor, separating: Tensor, frames: int) -> Tensor:

@@ -130,6 +130,16 @@ def partwise(function: Callable[[Tensor], Tensor], x: Any) -> Any:
     return function(x)
 
 
+def stored(x: Any) -> Any:
+    """Have Inductor compute ``x`` once. It would do so again in each loop that reads it."""
+    if isinstance(x, Split):
+        return Split(stored(x.real), stored(x.imag))
+    if not torch.compiler.is_dynamo_compiling():
+        return x
+    x = x.contiguous()
+    return x.as_strided(x.shape, x.stride())
+
+
 def solve(matrix: Split, vector: Split) -> Split:
     """Return ``S⁻¹v`` by elimination. A positive definite ``S`` needs no exchange of rows.
 
@@ -138,12 +148,13 @@ def solve(matrix: Split, vector: Split) -> Split:
     size = int(vector.shape[-1])
     # The systems go last, so that every operation runs along them.
     rest = _cat([matrix, vector[..., None]], -1).reshape(-1, size, size + 1).permute(1, 2, 0)
+    rest = stored(rest)
     least = rest.real.detach() * torch.finfo(rest.real.dtype).eps
     rows = []
     for k in range(size):
         rows.append(rest[0, 1:] * torch.maximum(rest.real[0, 0], least[k, k]).reciprocal())
         if k + 1 < size:
-            rest = rest[1:, 1:] - rest[1:, :1] * rows[-1]
+            rest = stored(rest[1:, 1:] - rest[1:, :1] * rows[-1])
     solution = rows.pop()
     for row in rows[::-1]:
         solution = _cat([row[-1:] - (row[:-1] * solution).sum(0, keepdim=True), solution])
