@@ -21,9 +21,11 @@ def _is_reduced() -> bool:
 def widened(x: Tensor) -> Tensor:
     """Return ``x`` in double precision if its matrix products would otherwise be rounded."""
     single = isinstance(x, Tensor) and x.dtype in (torch.float32, torch.complex64)
-    if single and _is_reduced() and x.device.type != "mps":  # which has neither
-        return x.to(torch.promote_types(x.dtype, torch.float64))
-    return x
+    if not single or not _is_reduced() or x.device.type == "mps":  # which has neither
+        return x
+    if x.is_complex():
+        return x.to(torch.complex128)
+    return x if torch.is_autocast_enabled(_autocast_device(x)) else x.double()
 
 
 def product(left: Tensor, right: Tensor) -> Tensor:
@@ -34,4 +36,8 @@ def product(left: Tensor, right: Tensor) -> Tensor:
 
 def without_autocast(x: Tensor) -> torch.autocast:
     """Return a context in which real products on the device of ``x`` keep their dtype."""
-    return torch.autocast("cpu" if x.device.type == "meta" else x.device.type, enabled=False)
+    return torch.autocast(_autocast_device(x), enabled=False)
+
+
+def _autocast_device(x: Tensor) -> str:
+    return "cpu" if x.device.type == "meta" else x.device.type

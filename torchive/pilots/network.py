@@ -7,7 +7,7 @@ from torch.nn import functional as F
 from torchive import functional as fn
 from torchive.kernels import ops
 from torchive.kernels.plain import largest
-from torchive.kernels.precision import without_autocast
+from torchive.kernels.precision import product, widened, without_autocast
 from torchive.mixture import FLOOR
 from torchive.pilots.interface import Unrolling
 
@@ -36,9 +36,19 @@ def _shifted(values: Tensor, step: int) -> Tensor:
     return torch.cat([padded[:, : -2 * step], values, padded[:, 2 * step :]], -1)
 
 
+class _Linear(nn.Linear):
+    """A layer that TF32 does not round. The iterations would magnify that in its gradients."""
+
+    def forward(self, values: Tensor) -> Tensor:
+        if widened(self.weight) is self.weight:
+            return super().forward(values)
+        result = product(values, self.weight.mT)
+        return result if self.bias is None else result + self.bias
+
+
 def _head(width: int, *offsets: float) -> nn.Linear:
     """Make the layer for one logit for each offset. At first they rise with output and guide."""
-    head = nn.Linear(width, _TERMS * len(offsets))
+    head = _Linear(width, _TERMS * len(offsets))
     with torch.no_grad():
         head.weight.mul_(0.2)
         head.bias.copy_(torch.tensor([[k, 0.3, -0.1, 0, 0.3] for k in offsets]).flatten())
@@ -88,17 +98,17 @@ class PilotNetwork(nn.Module):
         }
         self.register_buffer("band_of_bin", _band_of_bin(bands), persistent=False)
 
-        self.hear_mixture = nn.Linear(4 * bands + 2, width)
-        self.hear_estimate = nn.Linear(2 * bands + 6, width)
-        self.convolutions = nn.ModuleList(nn.Linear(3 * width, width) for _ in dilations)
-        self.summarize = nn.Linear(2 * width, width)
-        self.to_bands = nn.Linear(width, _CONTEXT * bands)
+        self.hear_mixture = _Linear(4 * bands + 2, width)
+        self.hear_estimate = _Linear(2 * bands + 6, width)
+        self.convolutions = nn.ModuleList(_Linear(3 * width, width) for _ in dilations)
+        self.summarize = _Linear(2 * width, width)
+        self.to_bands = _Linear(width, _CONTEXT * bands)
 
         self.band_identity = nn.Parameter(torch.zeros(band_width, bands))
-        self.band_in = nn.Linear(_CONTEXT + 5, band_width, bias=False)
-        self.band_summary = nn.Linear(3 * band_width + 4, 2 * band_width)
-        self.band_bias = nn.Linear(2 * band_width, band_width)
-        self.band_mix = nn.Linear(band_width, band_width, bias=False)
+        self.band_in = _Linear(_CONTEXT + 5, band_width, bias=False)
+        self.band_summary = _Linear(3 * band_width + 4, 2 * band_width)
+        self.band_bias = _Linear(2 * band_width, band_width)
+        self.band_mix = _Linear(band_width, band_width, bias=False)
         self.pilot_head = _head(band_width, -0.5)
         self.mask_head = _head(band_width, 0.5, -0.7)
 
@@ -185,7 +195,7 @@ class _Work:
     def pooled(self, points: Tensor) -> Tensor:
         """Average ``(batch, freq, time)`` over the bins of each band."""
         with without_autocast(points):
-            return self.members @ points[:, :_BINS] / self.sizes
+            return product(self.members, points[:, :_BINS]) / self.sizes
 
     def spread(self, values: Tensor) -> Tensor:
         """Give each bin its band's values."""
@@ -229,7 +239,7 @@ class _Work:
         batch, bands, frames = output.shape
 
         def apply(layer: nn.Linear, values: Tensor) -> Tensor:
-            return (layer.weight @ values.flatten(1)).view(-1, batch, bands, frames)
+            return product(layer.weight, values.flatten(1)).view(-1, batch, bands, frames)
 
         context = network.to_bands(state).view(batch, frames, _CONTEXT, bands).permute(2, 0, 3, 1)
         local = torch.cat([context, *(f[None] for f in features + self.static)])
@@ -237,7 +247,7 @@ class _Work:
         # Means over time show, for instance, whether a band's output or its rest is the talker.
         weights = torch.stack([torch.ones_like(output), *features], 2)
         weights = weights * self.mean[:, None, None]
-        means = weights.flatten(0, 1) @ hidden.flatten(1, 2).permute(1, 2, 0)
+        means = product(weights.flatten(0, 1), hidden.flatten(1, 2).permute(1, 2, 0))
         facts = [self.spectrum, self.average(output), self.guided, self.size]
         summary = [means.reshape(batch, bands, -1), *(f.expand(-1, bands, -1) for f in facts)]
         bias = network.band_bias(F.silu(network.band_summary(torch.cat(summary, -1))))
