@@ -48,7 +48,9 @@ def test_the_recipe_agrees_in_a_process_without_torch(exported, tmp_path):
         "import runpy, sys; sys.modules.update(torch=None, torchive=None); "
         f"runpy.run_path({str(RECIPE)!r}, run_name='__main__')"
     )
-    subprocess.run([sys.executable, "-c", program, path, "in.wav", "out.wav"], check=True, cwd=tmp_path)
+    subprocess.run(
+        [sys.executable, "-c", program, path, "in.wav", "out.wav"], check=True, cwd=tmp_path
+    )
     output = torch.from_numpy(soundfile.read(tmp_path / "out.wav")[0])
     assert snr(output, module(torch.from_numpy(speech(50000)))[0]) > 40
 

@@ -151,4 +151,6 @@ def test_torch_func_gives_each_items_gradient(name):
     for x, length, gradient, value in zip(items, lengths, gradients, losses, strict=True):
         expected = loss(x.requires_grad_(), length)
         torch.testing.assert_close(value, expected)
-        torch.testing.assert_close(gradient, torch.autograd.grad(expected, x)[0], atol=1e-5, rtol=1e-5)
+        torch.testing.assert_close(
+            gradient, torch.autograd.grad(expected, x)[0], atol=1e-5, rtol=1e-5
+        )

@@ -29,7 +29,7 @@ def _overlap_added(frames: Tensor, hop: int) -> Tensor:
 
 
 class Spectrogram(nn.Module):
-    """A Hann STFT, ``(..., time)`` to ``(..., freq, frame)``, with frame ``n`` centred on ``n`` hops.
+    """A Hann STFT, ``(..., time)`` to ``(..., freq, frame)``. Frame ``n`` is centred on hop ``n``.
 
     The ends are padded with zeros, since a reflection needs a waveform as long as the window.
     """
@@ -54,7 +54,9 @@ class InverseSpectrogram(Spectrogram):
     ) -> Tensor:
         frames = torch.fft.irfft(spectrogram.mT, self.size)
         window = self.window.to(frames.dtype)
-        windows = window.expand(frames.shape[-2], -1) if valid is None else window * valid[..., None]
+        windows = (
+            window.expand(frames.shape[-2], -1) if valid is None else window * valid[..., None]
+        )
         start = self.size // 2
         total, weight = (
             _overlap_added(values * windows, self.hop)[..., start : start + samples]

@@ -86,8 +86,6 @@ class Mixture:
         """Return the mean over each item's frames of ``(batch, time)`` or ``(batch, n, time)``."""
         if values.ndim == 2:
             return (values * self.mean).sum(-1, keepdim=True)
-        if torch.compiler.is_compiling():  # which fuses the product into the sum
-            return (values * self.mean[:, None].to(values.dtype)).sum(-1, keepdim=True)
         with without_autocast(values):
             return product(values, self.mean[..., None].to(values.dtype))
 

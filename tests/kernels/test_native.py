@@ -20,9 +20,7 @@ def test_sanitizers_find_nothing(build, tmp_path):
     """The widest vectors are emulated. The last build has no compiler's extensions, for MSVC."""
     flags = ["-std=c++17", "-w", "-fsanitize=address,undefined", "-fno-sanitize-recover=all"]
     source, program = Path(__file__).with_name("sanitized.cpp"), tmp_path / "sanitized"
-    subprocess.run(
-        ["g++", *flags, f"-D{build}", "-pthread", source, "-o", program], check=True
-    )
+    subprocess.run(["g++", *flags, f"-D{build}", "-pthread", source, "-o", program], check=True)
     environment = os.environ | {"ASAN_OPTIONS": "detect_leaks=0"}
     result = subprocess.run([program], capture_output=True, text=True, env=environment)
     assert result.returncode == 0, result.stdout + result.stderr

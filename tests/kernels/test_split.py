@@ -44,7 +44,9 @@ def test_a_compiler_gets_no_complex_arithmetic_without_the_kernels():
 
     x, extractor = known((1, 0.4), bins=9, frames=40)[0].requires_grad_(), OGIVEExtractor(1)
     with kernels.plain_path():
-        outputs = [f(x) for f in (torch.compile(extractor, fullgraph=True, backend=backend), extractor)]
+        outputs = [
+            f(x) for f in (torch.compile(extractor, fullgraph=True, backend=backend), extractor)
+        ]
     assert complex_nodes == ["resolve_conj", torch.view_as_complex]
     torch.testing.assert_close(*outputs)
     torch.testing.assert_close(*(torch.autograd.grad(y.real.sum(), x) for y in outputs))

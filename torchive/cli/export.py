@@ -13,7 +13,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--channels", type=int, required=True, metavar="N", help="microphones in the input")
     add("-o", "--output", type=Path, required=True, metavar="FILE.onnx", help="where to write")
     add("--model", metavar="PATH", help="export a model that you trained, not the shipped one")
-    add("--sample-rate", type=int, default=16000, metavar="HZ", help="of the audio (default: 16000)")
+    add(
+        "--sample-rate", type=int, default=16000, metavar="HZ", help="of the audio (default: 16000)"
+    )
     add(
         "--denoise",
         nargs="?",

@@ -42,7 +42,9 @@ class _Windows:
     def __init__(self, mixture: Mixture) -> None:
         self.bins, self.frames = mixture.bins, mixture.frames
         step = (int(mixture.channels) + _MOST_CHANNELS - 1) // _MOST_CHANNELS
-        rise = (torch.arange(_HOP, device=mixture.peaks.device).to(mixture.peaks.dtype) + 0.5) / _HOP
+        rise = (
+            torch.arange(_HOP, device=mixture.peaks.device).to(mixture.peaks.dtype) + 0.5
+        ) / _HOP
         window = torch.cat([rise, 1 - rise])
         halves = self._halves(unpadded(mixture.packed, self.frames)[:, :, ::step]).transpose(2, 3)
         self.x = _paired(halves) * window
@@ -63,5 +65,5 @@ class _Windows:
 
 
 def _paired(halves: Tensor) -> Tensor:
-    """Join each half of ``(batch, freq, half, ..., time)`` to the next. ``unfold`` trains slowly."""
+    """Join each half in ``(batch, freq, half, ..., time)`` to the next, as a bin of its own."""
     return torch.cat([halves[:, :, :-1], halves[:, :, 1:]], -1).flatten(1, 2)

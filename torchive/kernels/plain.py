@@ -71,13 +71,15 @@ def covariance(
     Its diagonal is raised by ``loading`` of itself, for duplicated microphones, and by
     ``loading²``, for dead ones and for silence.
     """
-    wide = widened(unpadded(x, frame_weights.shape[-1]))
     weights = frame_weights[:, None]
     if point_weights is not None:
         weights = weights * point_weights
-    result = split.like(x, (wide * stored(weights)[:, :, None]) @ wide.mH)
-    if isinstance(result, Split):
-        return result + (result + loading) * (loading * torch.eye(x.shape[2], device=x.device))
+    if isinstance(x, Split):
+        result = split.outer_sum(x, weights[:, :, None])
+        raised = (result.real + loading) * (loading * torch.eye(x.shape[2], device=x.device))
+        return stored(result + raised)
+    wide = widened(x[..., : weights.shape[-1]])
+    result = ((wide * weights[:, :, None]) @ wide.mH).to(x.dtype)
     result.diagonal(dim1=-2, dim2=-1).mul_(1 + loading).add_(loading**2)
     return result
 

@@ -10,12 +10,14 @@ from torch import Tensor
 
 
 def _is_reduced() -> bool:
-    if torch.compiler.is_compiling():  # The graph may be run under any setting.
-        return True
     if not hasattr(torch.backends, "fp32_precision"):  # before torch 2.9
         return torch.get_float32_matmul_precision() != "highest"
     backends = torch.backends.cuda, torch.backends.mkldnn
     return any(backend.matmul.fp32_precision in ("tf32", "bf16") for backend in backends)
+
+
+# Dynamo guards the setting by itself. Its decorator for this would take a second to import.
+_is_reduced._dynamo_marked_constant = True  # type: ignore[attr-defined]
 
 
 def widened(x: Tensor) -> Tensor:

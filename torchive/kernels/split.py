@@ -140,6 +140,21 @@ def stored(x: Any) -> Any:
     return x.as_strided(x.shape, x.stride())
 
 
+def outer_sum(x: Split, weights: Tensor) -> Split:
+    """Return ``Σₜ weightₜ xₜxₜᴴ``, at half the cost of a complex product.
+
+    Its real part is symmetric and its imaginary part antisymmetric, so their sum holds both.
+    """
+    left, right = x.real + x.imag, x.imag - x.real
+    if torch.compiler.is_compiling():
+        terms = left[..., None, :] * x.real[..., None, :, :]
+        terms = terms + right[..., None, :] * x.imag[..., None, :, :]
+        both = (terms * stored(weights)[..., None, :]).sum(-1)
+    else:
+        both = (left * weights) @ x.real.mT + (right * weights) @ x.imag.mT
+    return Split((both + both.mT) / 2, (both - both.mT) / 2)
+
+
 def solve(matrix: Split, vector: Split) -> Split:
     """Return ``S⁻¹v`` by elimination. A positive definite ``S`` needs no exchange of rows.
 
