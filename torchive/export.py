@@ -27,6 +27,7 @@ __all__ = ["to_onnx"]
 AGREEMENT = 40.0
 """In dB, the least by which the graph's error must lie below the module's output."""
 
+_AXES = ("batch", "time")
 _OPSET = 17
 _MOST_CHANNELS = 32  # The solver is unrolled over them.
 
@@ -63,9 +64,6 @@ def to_onnx(module: WaveformExtractor, channels: int) -> tuple[bytes, float]:
             f"{AGREEMENT:.0f} are needed"
         )
     return data, agreement
-
-
-_AXES = ("batch", "time")
 
 
 def _check_exportable(module: WaveformExtractor, channels: int) -> None:
@@ -150,7 +148,9 @@ def _rfft(frames: Tensor) -> Split:
 def _irfft(spectrum: Split, size: int) -> Tensor:
     """Each bin but the first and the last stands for its mirror image too."""
     weights = _constant(np.r_[1, np.full(size // 2 - 1, 2), 1] / size)
-    return _dft(torch.nn.functional.pad(spectrum.conj() * weights, (0, size // 2 - 1)), size).real
+    half: Any = spectrum.conj() * weights
+    padded: Any = torch.nn.functional.pad(half, (0, size // 2 - 1))
+    return _dft(padded, size).real
 
 
 def _unflatten(x: Tensor, axis: int, sizes: tuple[int, ...]) -> Tensor:

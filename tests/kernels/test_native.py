@@ -1,4 +1,3 @@
-import ctypes
 import os
 import shutil
 import subprocess
@@ -34,9 +33,8 @@ def test_kernels_are_built():
 @pytest.mark.skipif(not find_spec("torchive.kernels._generic"), reason="the kernels are not built")
 def test_the_build_for_any_processor_agrees(monkeypatch):
     x = torch.randn(1, 19, 5, 70, dtype=torch.cdouble)
-    monkeypatch.setattr(
-        native, "library", ctypes.CDLL(find_spec("torchive.kernels._generic").origin)
-    )
+    generic = native._opened(find_spec("torchive.kernels._generic").origin)
+    monkeypatch.setattr(native, "library", generic)
     with plain_path():
         expected = OGIVEExtractor()(x)
     torch.testing.assert_close(OGIVEExtractor()(x), expected)

@@ -41,9 +41,6 @@ struct Kernels {
   static constexpr int LANES = VECTOR_BYTES / sizeof(Real);
   using Lanes = std::make_index_sequence<LANES>;
 
-  INLINE Vec& at(Real* p) { return *reinterpret_cast<Vec*>(p); }
-  INLINE const Vec& at(const Real* p) { return *reinterpret_cast<const Vec*>(p); }
-
   // With (a, b) in each pair of lanes, swap gives (b, a), and turn (b, -a): the product with -i.
   template <std::size_t... I>
   INLINE Vec swap(Vec v, std::index_sequence<I...>) { return pick<(I ^ 1)...>(v, v); }
@@ -94,7 +91,7 @@ struct Kernels {
     for (Int i = 0; i < channels; i++)
       for (int u = 0; u < UNROLL; u++) {
         if (u * VECTOR_BYTES % 64 == 0) ahead.fetch();
-        const Vec v = at(x + i * row + u * LANES);
+        const Vec v = AT(x + i * row + u * LANES);
         re[u] += w[2 * i] * v;
         im[u] += w[2 * i + 1] * v;
       }
@@ -134,7 +131,7 @@ struct Kernels {
         Vec most[UNROLL] = {};
         for (Int k = 0; k < size; k += UNROLL * LANES)
           for (int u = 0; u < UNROLL; u++) {
-            const Vec v = at(bin + k + u * LANES), magnitude = choose(v > -v, v, -v);
+            const Vec v = AT(bin + k + u * LANES), magnitude = choose(v > -v, v, -v);
             most[u] = choose(magnitude > most[u], magnitude, most[u]);
           }
         Real peak = std::numeric_limits<Real>::min();
@@ -142,7 +139,7 @@ struct Kernels {
           for (int l = 0; l < LANES; l++) peak = std::max(peak, Real(most[u][l]));
         peaks[item * bins + first + f] = peak;
         const Real gain = 1 / peak;
-        for (Int k = 0; k < size; k += LANES) at(bin + k) *= gain;
+        for (Int k = 0; k < size; k += LANES) AT(bin + k) *= gain;
       }
     });
   }
@@ -156,10 +153,10 @@ struct Kernels {
     for (Int k = 0; k < count; k += LANES) {
       ahead.fetch();
       for (int r = 0; r < ROWS; r++) {
-        const Vec u = at(weights + k) * at(x + (i + r) * row + k), swapped = swap(u, Lanes{});
-        if (i) at(weighted + 4 * k + 2 * r * LANES) = u, at(weighted + 4 * k + (2 * r + 1) * LANES) = swapped;
-        for (int c = 0; c <= r; c++) re[r][c] += u * at(x + (i + c) * row + k);
-        for (int c = 0; c < r; c++) im[r][c] += swapped * at(x + (i + c) * row + k);
+        const Vec u = AT(weights + k) * AT(x + (i + r) * row + k), swapped = swap(u, Lanes{});
+        if (i) AT(weighted + 4 * k + 2 * r * LANES) = u, AT(weighted + 4 * k + (2 * r + 1) * LANES) = swapped;
+        for (int c = 0; c <= r; c++) re[r][c] += u * AT(x + (i + c) * row + k);
+        for (int c = 0; c < r; c++) im[r][c] += swapped * AT(x + (i + c) * row + k);
       }
     }
     for (int r = 0; r < ROWS; r++)
@@ -170,9 +167,9 @@ struct Kernels {
       Vec re[ROWS][2] = {}, im[ROWS][2] = {};
       for (Int k = 0; k < count; k += LANES) {
         ahead.fetch();
-        const Vec columns[2] = {at(x + j * row + k), at(x + (j + 1) * row + k)};
+        const Vec columns[2] = {AT(x + j * row + k), AT(x + (j + 1) * row + k)};
         for (int r = 0; r < ROWS; r++) {
-          Vec u = at(weighted + 4 * k + 2 * r * LANES), swapped = at(weighted + 4 * k + (2 * r + 1) * LANES);
+          Vec u = AT(weighted + 4 * k + 2 * r * LANES), swapped = AT(weighted + 4 * k + (2 * r + 1) * LANES);
           IN_REGISTERS(u, swapped);
           for (int c = 0; c < 2; c++) re[r][c] += u * columns[c], im[r][c] += swapped * columns[c];
         }
@@ -183,10 +180,11 @@ struct Kernels {
     }
   }
 
-  // The lower triangle of one bin's covariance, loaded. h may be null.
+  // The lower triangle of one bin's covariance, loaded. h may be null. `again` says that the last
+  // call with this scratch had the same g, whose copy there may then serve.
   static constexpr Int COVARIANCE_SCRATCH = 10 * CHUNK + LANES;
   static void lower_covariance(const Real* x, const Real* g, const Real* h, Int channels, Int stride, Int frames,
-                               Real loading, Real* scratch, Real* v) {
+                               Real loading, Real* scratch, Real* v, bool again = false) {
     const Int row = 2 * stride, pairs = (channels + 1) / 2;
     Real *const weights = scratch, *const weighted = scratch + 2 * CHUNK + LANES;
     Ahead ahead(x + channels * row, stride <= CHUNK ? 2 * VECTOR_BYTES * channels / (pairs * (pairs + 1)) : 0);
@@ -194,8 +192,9 @@ struct Kernels {
     for (Int start = 0; start < frames; start += CHUNK) {
       const Int length = std::min(CHUNK, frames - start), count = (2 * length + LANES - 1) / LANES * LANES;
       if (h) for (Int t = 0; t < length; t++) weights[2 * t] = weights[2 * t + 1] = g[start + t] * h[start + t];
-      else for (Int t = 0; t < length; t++) weights[2 * t] = weights[2 * t + 1] = g[start + t];
-      at(weights + 2 * length) = Vec{};
+      else if (!again || frames > CHUNK)
+        for (Int t = 0; t < length; t++) weights[2 * t] = weights[2 * t + 1] = g[start + t];
+      AT(weights + 2 * length) = Vec{};
       const Real* const chunk = x + 2 * start;
       for (Int i = 0; i + 1 < channels; i += 2) add_rows<2>(chunk, weights, weighted, i, channels, row, count, ahead, v);
       if (channels % 2) add_rows<1>(chunk, weights, weighted, channels - 1, channels, row, count, ahead, v);
@@ -238,9 +237,9 @@ struct Kernels {
         for (Int i = 0; i < channels; i++) {
           Vec s[UNROLL];
           output(chunk, g + 2 * i * channels, i + 1, row, s, ahead);
-          for (int u = 0; u < UNROLL; u++) sum[u] += s[u] * at(chunk + i * row + u * LANES);
+          for (int u = 0; u < UNROLL; u++) sum[u] += s[u] * AT(chunk + i * row + u * LANES);
         }
-        for (int u = 0; u < UNROLL; u += 2) at(q + (k + u * LANES) / 2) = fold(sum[u], sum[u + 1], Lanes{});
+        for (int u = 0; u < UNROLL; u += 2) AT(q + (k + u * LANES) / 2) = fold(sum[u], sum[u + 1], Lanes{});
       }
       std::copy_n(q, frames, out + bin * frames);
     });
@@ -260,7 +259,7 @@ struct Kernels {
   // Adds the squares of the output's real and imaginary parts, apart, to 2 * stride reals.
   INLINE void add_power(const Real* x, const Real* w, Int channels, Int stride, bool from_memory, Real* power) {
     scan(x, w, channels, stride, from_memory, [=](Int t, const Vec* s) {
-      for (int u = 0; u < UNROLL; u++) at(power + 2 * t + u * LANES) += s[u] * s[u];
+      for (int u = 0; u < UNROLL; u++) AT(power + 2 * t + u * LANES) += s[u] * s[u];
     });
   }
 
@@ -268,7 +267,7 @@ struct Kernels {
                            const Real* x, const Real* w, Real* out) {
     parallel(threads, bins, 2 * stride, [=](Int bin, Real* y) {
       scan(x + bin * 2 * channels * stride, w + bin * 2 * channels, channels, stride, true, [=](Int t, const Vec* s) {
-        for (int u = 0; u < UNROLL; u++) at(y + 2 * t + u * LANES) = s[u];
+        for (int u = 0; u < UNROLL; u++) AT(y + 2 * t + u * LANES) = s[u];
       });
       std::copy_n(y, 2 * frames, out + bin * 2 * frames);
     });
@@ -278,7 +277,7 @@ struct Kernels {
                            const Real* x, const Real* w, Real* out) {
     parallel(threads, bins, stride, [=](Int bin, Real* power) {
       scan(x + bin * 2 * channels * stride, w + bin * 2 * channels, channels, stride, true, [=](Int t, const Vec* s) {
-        for (int u = 0; u < UNROLL; u += 2) at(power + t + u * LANES / 2) = fold(s[u] * s[u], s[u + 1] * s[u + 1], Lanes{});
+        for (int u = 0; u < UNROLL; u += 2) AT(power + t + u * LANES / 2) = fold(s[u] * s[u], s[u + 1] * s[u + 1], Lanes{});
       });
       std::copy_n(power, frames, out + bin * frames);
     });
@@ -306,7 +305,7 @@ struct Kernels {
         Vec re[UNROLL] = {}, im[UNROLL] = {};
         for (Int k = 0; k < row; k += UNROLL * LANES)
           for (int u = 0; u < UNROLL; u++) {
-            const Vec v = at(x + i * row + k + u * LANES), s = at(y + k + u * LANES);
+            const Vec v = AT(x + i * row + k + u * LANES), s = AT(y + k + u * LANES);
             re[u] += v * s;
             im[u] += swap(v, Lanes{}) * s;
           }
@@ -556,7 +555,7 @@ struct Kernels {
           const Int bin = std::min(first + l, end - 1);
           if (bin == first + l)
             lower_covariance(x + bin * size, g + item * frames, h ? h + bin * frames : h, n, stride, frames,
-                             step.loading, scratch + lanes_size, one_bin);
+                             step.loading, scratch + lanes_size, one_bin, bin > begin);
           step.load(l, one_bin, bin, covariances, in_separating, separating, mixing);
         }
         step.forward();

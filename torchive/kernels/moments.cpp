@@ -19,9 +19,6 @@ constexpr Int CHUNK = 512;  // reals of a row that are summed at once: bounds ro
 VECTOR(Vec, float, VECTOR_BYTES);
 using Lanes = std::make_index_sequence<LANES>;
 
-inline Vec& at(float* p) { return *reinterpret_cast<Vec*>(p); }
-inline const Vec& at(const float* p) { return *reinterpret_cast<const Vec*>(p); }
-
 // (a, b) -> (b, -a) in each pair of lanes: multiplication by -i.
 template <std::size_t... I>
 inline Vec turn(Vec v, std::index_sequence<I...>) {
@@ -42,10 +39,10 @@ inline void filter(const float* x, const float* w, Int channels, Int row, Int co
     Vec re[UNROLL] = {}, im[UNROLL] = {};
     for (Int i = 0; i < channels; i++)
       for (int u = 0; u < UNROLL; u++) {
-        const Vec v = at(x + i * row + t + u * LANES);
+        const Vec v = AT(x + i * row + t + u * LANES);
         re[u] += w[2 * i] * v, im[u] += w[2 * i + 1] * v;
       }
-    for (int u = 0; u < UNROLL; u++) at(s + t + u * LANES) = re[u] + turn(im[u], Lanes{});
+    for (int u = 0; u < UNROLL; u++) AT(s + t + u * LANES) = re[u] + turn(im[u], Lanes{});
   }
 }
 
@@ -54,10 +51,10 @@ template <int N>
 inline void correlate(const float* x, const float* y, Int row, Int count, float* sums) {
   Vec re[N] = {}, im[N] = {};
   for (Int t = 0; t < count; t += LANES) {
-    const Vec plain = at(y + t), turned = turn(plain, Lanes{});
-    for (int i = 0; i < N; i++) re[i] += at(x + i * row + t) * plain, im[i] -= at(x + i * row + t) * turned;
+    const Vec plain = AT(y + t), turned = turn(plain, Lanes{});
+    for (int i = 0; i < N; i++) re[i] += AT(x + i * row + t) * plain, im[i] -= AT(x + i * row + t) * turned;
   }
-  for (int i = 0; i < N; i++) at(sums + 2 * i * LANES) += re[i], at(sums + (2 * i + 1) * LANES) += im[i];
+  for (int i = 0; i < N; i++) AT(sums + 2 * i * LANES) += re[i], AT(sums + (2 * i + 1) * LANES) += im[i];
 }
 
 inline void correlate(const float* x, const float* y, Int rows, Int row, Int count, float* sums) {
@@ -86,7 +83,7 @@ struct Pass {
       if (power) weigh(power + start / 2, count);
       for (Int k = 0; k < mixtures; k++) {
         float* const y = s + k * CHUNK;
-        for (Int t = 0; t < count; t += LANES) at(y + t) = power ? tanh(at(y + t)) * at(weights + t) : tanh(at(y + t));
+        for (Int t = 0; t < count; t += LANES) AT(y + t) = power ? tanh(AT(y + t)) * AT(weights + t) : tanh(AT(y + t));
         correlate(x + k * channels * row + start, y, channels, row, count, sums + 2 * k * channels * LANES);
       }
       if (expand) add_slopes(x + start, count);
@@ -98,8 +95,8 @@ struct Pass {
   void weigh(const float* power, Int count) {
     for (Int t = 0; t < count; t += LANES) {
       Vec sum = {};
-      for (Int k = 0; k < mixtures; k++) sum += at(s + k * CHUNK + t) * at(s + k * CHUNK + t);
-      at(weights + t) = sum;
+      for (Int k = 0; k < mixtures; k++) sum += AT(s + k * CHUNK + t) * AT(s + k * CHUNK + t);
+      AT(weights + t) = sum;
     }
     for (Int t = 0; t < count / 2; t++)
       weights[2 * t] = weights[2 * t + 1] = 1 / std::sqrt(weights[2 * t] + weights[2 * t + 1] + power[t]);
@@ -115,7 +112,7 @@ struct Pass {
     }
     for (Int j = 0; j < channels; j++)
       for (Int part = 0; part < 2; part++) {
-        for (Int t = 0; t < count; t += LANES) at(scratch + t) = at(weights + part * CHUNK + t) * at(x + j * row + t);
+        for (Int t = 0; t < count; t += LANES) AT(scratch + t) = AT(weights + part * CHUNK + t) * AT(x + j * row + t);
         correlate(x + j * row, scratch, channels - j, row, count, slopes + ((2 * j + part) * size + 2 * j) * LANES);
       }
   }

@@ -25,11 +25,16 @@ using Int = std::int64_t;
 #define EXPORTED extern "C"
 #endif
 
-// VECTOR declares a vector type, for which any address will do. pick returns lanes of u and then
-// v by their numbers, and choose is `mask ? u : v` in each lane.
+// The Vec at any address. It is a macro because clang takes every reference for aligned.
+#define AT(address) (*(UnalignedVec*)(address))
+
+// VECTOR declares a vector type and its unaligned twin. pick returns lanes of u and then v by
+// their numbers, and choose is `mask ? u : v` in each lane.
 #if defined(__GNUC__) && !defined(STANDARD_CPP)
 
-#define VECTOR(Name, Real, bytes) typedef Real Name __attribute__((vector_size(bytes), aligned(sizeof(Real))))
+#define VECTOR(Name, Real, bytes)                        \
+  typedef Real Name __attribute__((vector_size(bytes))); \
+  typedef Name Unaligned##Name [[maybe_unused]] __attribute__((aligned(sizeof(Real))))
 #define INLINE static inline __attribute__((always_inline))
 #define PREFETCH(address) __builtin_prefetch(address, 0, 2)
 
@@ -47,7 +52,7 @@ INLINE V choose(Mask mask, V u, V v) { return mask ? u : v; }
 
 #else  // MSVC has no vector types, so its vectoriser is given short loops.
 
-#define VECTOR(Name, Real, bytes) typedef Array<Real, (bytes) / sizeof(Real)> Name
+#define VECTOR(Name, Real, bytes) typedef Array<Real, (bytes) / sizeof(Real)> Name, Unaligned##Name
 #define INLINE static inline
 #define PREFETCH(address) static_cast<void>(address)
 

@@ -17,7 +17,6 @@ template <typename Real>
 struct Predictor {
   VECTOR(Vec, Real, VECTOR_BYTES);
   static constexpr Int LANES = VECTOR_BYTES / sizeof(Real);
-  static Vec& at(Real* p) { return *reinterpret_cast<Vec*>(p); }
   static Int whole(Int count, Int unit) { return (count + unit - 1) / unit * unit; }
 
   struct Planes {
@@ -48,22 +47,22 @@ struct Predictor {
     Vec re[ROWS] = {}, im[ROWS] = {};
     Real *ur = by_frame.re.data(), *ui = by_frame.im.data();
     for (Int t = 0; t < frames; t++, ur += channels, ui += channels) {
-      const Vec vr = at(ur + j) * weights[t], vi = at(ui + j) * weights[t];
+      const Vec vr = AT(ur + j) * weights[t], vi = AT(ui + j) * weights[t];
 #pragma GCC unroll 8
       for (int r = 0; r < ROWS; r++) {
         re[r] += ur[i + r] * vr, im[r] += ui[i + r] * vr;
         re[r] += ui[i + r] * vi, im[r] -= ur[i + r] * vi;
       }
     }
-    for (int r = 0; r < ROWS; r++) at(&system.re[(to + r) * width + j]) = re[r], at(&system.im[(to + r) * width + j]) = im[r];
+    for (int r = 0; r < ROWS; r++) AT(&system.re[(to + r) * width + j]) = re[r], AT(&system.im[(to + r) * width + j]) = im[r];
   }
 
   // Takes (kr + i ki) times row p from the first `count` entries of row i, and from a few more.
   void eliminate(Int i, Int p, Int count, Real kr, Real ki) {
     Real *const re = system.re.data(), *const im = system.im.data();
     for (Int j = 0; j < count; j += LANES) {
-      const Vec pr = at(re + p * width + j), pi = at(im + p * width + j);
-      at(re + i * width + j) -= kr * pr - ki * pi, at(im + i * width + j) -= kr * pi + ki * pr;
+      const Vec pr = AT(re + p * width + j), pi = AT(im + p * width + j);
+      AT(re + i * width + j) -= kr * pr - ki * pi, AT(im + i * width + j) -= kr * pi + ki * pr;
     }
   }
 
@@ -98,11 +97,11 @@ struct Predictor {
     Real *const xr = by_channel.re.data(), *const xi = by_channel.im.data();
     for (Int t = 0; t < frames; t += 4 * LANES) {
       Vec re[4], im[4];
-      for (int u = 0; u < 4; u++) re[u] = at(xr + channel * row + lead + t + u * LANES), im[u] = at(xi + channel * row + lead + t + u * LANES);
+      for (int u = 0; u < 4; u++) re[u] = AT(xr + channel * row + lead + t + u * LANES), im[u] = AT(xi + channel * row + lead + t + u * LANES);
       for (Int tap = 0, d = 0; d < size; tap++)
         for (Int m = 0; m < channels; m++, d++)
           for (int u = 0; u < 4; u++) {
-            const Vec vr = at(xr + m * row + tap + t + u * LANES), vi = at(xi + m * row + tap + t + u * LANES);
+            const Vec vr = AT(xr + m * row + tap + t + u * LANES), vi = AT(xi + m * row + tap + t + u * LANES);
             re[u] -= filter.re[d] * vr, re[u] += filter.im[d] * vi;
             im[u] -= filter.re[d] * vi, im[u] -= filter.im[d] * vr;
           }
