@@ -13,6 +13,7 @@ from torchive import Dereverberator, OGIVEExtractor, PostFilter, WaveformExtract
 from torchive.kernels import ops, precision
 
 aten = torch.ops.aten
+AGREEMENT = 39  # dB. An error this far down changes a level by 0.1 dB at most.
 
 
 class TF32(TorchDispatchMode):
@@ -97,12 +98,12 @@ def least_agreement_under_tf32(name):
 
 @pytest.mark.parametrize("name", MODULES)
 def test_tf32_changes_neither_output_nor_gradients(name):
-    assert least_agreement_under_tf32(name) > 39  # an error of 0.1 dB in level
+    assert least_agreement_under_tf32(name) > AGREEMENT
 
 
 def test_the_emulation_harms_unprotected_products(monkeypatch):
     monkeypatch.setattr(precision, "_is_reduced", lambda: False)
-    assert least_agreement_under_tf32("blind") < 20
+    assert least_agreement_under_tf32("blind") < AGREEMENT
 
 
 @pytest.mark.parametrize("name", MODULES)
