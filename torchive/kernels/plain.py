@@ -79,7 +79,10 @@ def covariance(
         raised = (result.real + loading) * (loading * torch.eye(x.shape[2], device=x.device))
         return stored(result + raised)
     wide = widened(x[..., : weights.shape[-1]])
-    result = ((wide * weights[:, :, None]) @ wide.mH).to(x.dtype)
+    conjugate = wide * weights[:, :, None]
+    if x.is_complex():  # in place: a lazy conjugate would be copied for the product
+        conjugate.imag.neg_()
+    result = (wide @ conjugate.mT).to(x.dtype)
     result.diagonal(dim1=-2, dim2=-1).mul_(1 + loading).add_(loading**2)
     return result
 
