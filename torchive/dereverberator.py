@@ -15,7 +15,9 @@ _UNKNOWNS = 48  # in each filter, by default: more fit the speech rather than th
 _MOST_TAPS = 20  # by default: a third of a second
 _FLOOR = 3e-3  # of a bin's mean power: quieter frames count no more than this one
 _RIDGE = 2.0  # the precision of a tap's prior: few frames then give a small filter
-_CHANCE = 2.0  # the share of dry speech's power that seems predictable, times its frames
+# Prediction lowers dry speech's mean log-power too: by the first plus the second over its frames.
+_DRY_GAIN, _CHANCE = 0.025, 40.0
+_SURE = 1.35  # times as much: from here on, all that is predicted is removed
 _BINS_AT_ONCE = 32  # of the plain path, whose stacked frames are many times its input
 
 
@@ -65,18 +67,19 @@ class Dereverberator(nn.Module):
         level = levels.mean(2, keepdim=True) + 1e-12
         ridge = (_RIDGE if self.cautious else 1e-12) * (levels / level + 1e-3)
         ridge = ridge[:, :, None].expand(batch, bins, taps, channels)
-        floor = (_FLOOR if self.cautious else 1e-10) * level
-        y = x
-        for done in range(self.iterations):
-            variance = (_power(y) if done else power).mean(2) + floor
+        floor = (_FLOOR if self.cautious else 1e-10) * level + 1e-15
+        variance = at_first = power.mean(2) + floor
+        for _ in range(self.iterations):
             y = self._unpredicted(x, valid / variance, ridge)
+            variance = _power(y).mean(2) + floor
 
         late = torch.where(valid[:, :, None], x - y, 0)
         if self.cautious:
-            weight = (peaks / peaks.amax(1, keepdim=True)).square()[..., None]
-            removed = (_power(late).sum(3) * weight).sum((1, 2), keepdim=True)
-            chance = _CHANCE * (levels * weight).sum((1, 2), keepdim=True) + 1e-12
-            late = fn.rescaled(late, 1 - chance / torch.maximum(removed, chance))
+            gains = ((at_first / variance).log() * valid).sum(2, keepdim=True) / counts
+            weight = level.sqrt() * (peaks / peaks.amax(1, keepdim=True))[..., None]
+            gain = (gains * weight).sum(1, keepdim=True) / weight.sum(1, keepdim=True)
+            share = (gain / (_DRY_GAIN + _CHANCE / counts) - 1) / (_SURE - 1)
+            late = fn.rescaled(late, share.clamp(0, 1))
         return fn.rescaled(x - late, peaks[..., None])
 
     def _unpredicted(self, x: Tensor, weights: Tensor, ridge: Tensor) -> Tensor:

@@ -162,13 +162,18 @@ def _features(own: Tensor, other: Tensor, counts: Tensor | None) -> Tensor:
 def _gain_above(own: Tensor, gain: Tensor) -> Tensor:
     """Return the gains above 8 kHz, where the network has never listened.
 
-    A frame there is let through as far as 6 to 8 kHz is. What it shuts out shows each bin's
-    steady noise, which a Wiener gain then takes out from under the speech too.
+    A frame there is let through as far as its vowel is, or its 6 to 8 kHz. What is shut out shows
+    each bin's steady noise, which a Wiener gain then takes out from under the speech too.
     """
-    power = ops.power(own[..., _TOP:])
-    top, high = power[..., : _BINS - _TOP], power[..., _BINS - _TOP :]
-    passed = (top * gain[..., _TOP:].square()).sum(2, keepdim=True)
-    share = passed / (top.sum(2, keepdim=True) + 1e-15)
+    power = ops.power(own)
+    low, high = power[..., :_BINS], power[..., _BINS:]
+    passed = low * gain.square()
+    share = torch.maximum(
+        *(
+            passed[..., k:].sum(2, keepdim=True) / (low[..., k:].sum(2, keepdim=True) + 1e-15)
+            for k in (0, _TOP)
+        )
+    )
     pause = (1 - share) ** 8 * (high.sum(2, keepdim=True) > 0)
     smooth = F.avg_pool1d(high, 15, 1, 7, count_include_pad=False)
     # In decibels, so that the few frames of speech among the pauses hardly count.
