@@ -105,6 +105,7 @@ def test_those_who_are_left_out_are_named_once():
     extract(MEETING, RATE, activity=TURNS[0], **OPTIONS)
 
 
+@pytest.mark.filterwarnings("ignore:.*a loud moment that is not speech")
 @pytest.mark.parametrize("seconds", [12, 43])
 @pytest.mark.parametrize("labelled", [False, True])
 def test_a_wait_in_other_noise_costs_nothing(seconds, labelled):
@@ -151,7 +152,8 @@ def test_without_speech_there_is_no_track(waveform):
 
 def test_speech_without_a_position_is_one_track():
     waveform = mix(IMAGES[0][[0, 0], : 9 * RATE])[[0, 0]]
-    (track,), _ = separate(waveform, RATE, blind=True)
+    with pytest.warns(UserWarning, match="identical"):
+        (track,), _ = separate(waveform, RATE, blind=True)
     assert snr(track, waveform[0]) > 10
 
 

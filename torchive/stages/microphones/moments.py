@@ -135,7 +135,9 @@ def strayed(spectra: Spectra, array: list[int], frames: int) -> Tensor:
             own = spectra.coherence(array[index], [first, *others], where)
             # Another talker turns the phases too, but keeps them steady. And a close-talk
             # microphone shares nothing either, but only in the pauses.
-            steady = own > limits.LOST * spectra.coherence(first, others, where)
+            steady = own > min(
+                limits.LOST * spectra.coherence(first, others, where), limits.COHERENT
+            )
             if steady or loudness[during].max() < loudness.quantile(0.7):
                 lost[index] &= ~during
     return widened(lost, 4)[:, times.round().long().clamp(0, lost.shape[1] - 1)]
