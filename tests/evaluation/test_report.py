@@ -102,6 +102,39 @@ def test_thousands_of_files_are_paged_searched_and_sorted(page, item, tmp_path, 
     check_media(page)
 
 
+def test_a_meeting_is_a_timeline_with_a_player_for_each_person(page, item, tmp_path):
+    people = [
+        replace(item, name=MARKUP, spans=[(0, 0.5), (1.5, 9)], warnings=["both", "own"]),
+        replace(item, name="Bo", spans=[(0.5, 1)], warnings=["both"], reference_channel=1),
+    ]
+    write_report(tmp_path / "a.html", [ReportItem("panel", people=people)])
+    page.goto((tmp_path / "a.html").as_uri())
+    assert page.locator(".timeline h3").all_text_contents() == [MARKUP, "Bo"]
+    notes = ["Warning: both", f"Warning: {MARKUP}: own"]
+    assert page.locator(".warning").all_text_contents() == notes
+    assert (page.title(), page.locator("img").count()) == ("torchive report", 0)
+    lane = page.locator(".lane").first.bounding_box()
+    turns = [turn.bounding_box() for turn in page.locator(".lane rect").all()]
+    shares = np.array([[turn["x"] - lane["x"], turn["width"]] for turn in turns]) / lane["width"]
+    np.testing.assert_allclose(shares, [[0, 0.25], [0.75, 0.25], [0.25, 0.25]], atol=0.01)
+
+    audio = page.locator("audio").nth(1)
+    assert audio.evaluate("a => a.src") == item.output.as_uri()
+    page.locator(".lane").nth(1).click(position={"x": lane["width"] / 2, "y": 5})
+    page.wait_for_function("() => document.querySelectorAll('audio')[1].played.length")
+    assert audio.evaluate("a => a.played.start(0)") == pytest.approx(1, abs=0.05)
+    page.locator("summary").nth(1).click()
+    assert page.locator(".pair figcaption").first.text_content() == "Before (channel 1)"
+
+
+def test_a_person_whose_track_cannot_be_played_has_their_preview(page, item, tmp_path):
+    write_report(tmp_path / "a.html", [ReportItem("panel", people=[item])])
+    item.output.write_text("no audio")
+    page.goto((tmp_path / "a.html").as_uri())
+    page.wait_for_function("() => document.querySelector('audio').duration > 1")
+    assert "cannot be played" in page.locator(".person p").text_content()
+
+
 def test_old_previews_are_removed_and_nothing_else(item, tmp_path, monkeypatch):
     monkeypatch.setattr("torchive.io.report.page._EMBEDDED", 0)
     write_report(tmp_path / "a.html", [item])

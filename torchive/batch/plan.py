@@ -6,13 +6,15 @@ import re
 import unicodedata
 from collections import Counter
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path, PurePosixPath, PureWindowsPath
 from typing import Any
 
+from torchive._arguments import count
 from torchive.batch.segments import in_context
 from torchive.batch.streams import STDOUT
-from torchive.batch.task import GuidanceOptions, Task, explain
+from torchive.batch.task import RTTM, GuidanceOptions, Task, explain, meeting_of
 from torchive.io import AUDIO_SUFFIXES, OUTPUT_SUFFIXES, InputError, read_labels
 from torchive.io.names import leads_out
 
@@ -53,6 +55,8 @@ def plan(
     defaults: GuidanceOptions,
     guide: str | None,
     all_speakers: bool,
+    everyone: bool = False,
+    speakers: int | None = None,
 ) -> list[Task]:
     """Settle the guidance of each task and the name of its output.
 
@@ -62,12 +66,20 @@ def plan(
         suffix: of every output.
         defaults: the guidance for recordings that bring none of that kind.
         guide: the one kind of guidance to use. ``None`` uses all.
-        all_speakers: make a task for each speaker in the activity file.
+        all_speakers: make a task for each speaker in the activity file, or without one a task
+            that finds them.
+        everyone: each task is for all the people together.
+        speakers: how many there are to find.
     """
     if guide not in (None, *GUIDES):
         raise ValueError(f"guide must be one of {', '.join(GUIDES)}, not {guide!r}")
     if all_speakers and defaults.speaker is not None:
         raise ValueError("give either --speaker or --all-speakers, not both")
+    if everyone:
+        _check_everyone(defaults, guide, all_speakers)
+        guide = "none"
+    if speakers is not None:
+        speakers = count("--speakers", speakers, 1)
     if stem and len(tasks) > 1:
         name = stem if stem == STDOUT else stem + suffix
         raise InputError(
@@ -80,9 +92,42 @@ def plan(
     if stem:
         tasks = [replace(tasks[0], output=stem, index=None)]
     if all_speakers:
-        tasks = list(_for_each_speaker(tasks))
+        tasks = list(_for_each_speaker(tasks, suffix))
+    elif everyone:
+        tasks = [replace(task, wanted="everyone") for task in tasks]
+    if speakers is not None:
+        _check_count_is_used(tasks, all_speakers)
+        tasks = [replace(task, speakers=speakers) if task.finds_people else task for task in tasks]
     tasks = in_context(tasks, by_turns=guide in (None, "activity"))
-    return [replace(task, output=task.output + suffix) for task in tasks]
+    return [
+        replace(task, output=task.output + (RTTM if task.wanted == "people" else suffix))
+        for task in tasks
+    ]
+
+
+def _check_everyone(defaults: GuidanceOptions, guide: str | None, all_speakers: bool) -> None:
+    if all_speakers:
+        raise ValueError(
+            "--everyone writes one file with all the people, and --all-speakers one for each: "
+            "give one of the two"
+        )
+    flags = [*defaults.given, *["guide"] * (guide not in (None, "none"))]
+    if flags:
+        raise ValueError(
+            f"--everyone keeps all the people, and --{flags[0]} is for choosing among them: give "
+            "one of the two"
+        )
+
+
+def _check_count_is_used(tasks: Sequence[Task], all_speakers: bool) -> None:
+    if any(task.finds_people for task in tasks):
+        return
+    if all_speakers:
+        raise ValueError("the activity file already says who speaks: drop it, or --speakers")
+    raise ValueError(
+        "--speakers is the number of people to find: add --all-speakers or --everyone. To pick a "
+        "name from a label file, use --speaker."
+    )
 
 
 def _guided(task: Task, defaults: GuidanceOptions, guide: str | None) -> Task:
@@ -107,8 +152,8 @@ def _check_options_are_used(
 ) -> None:
     """Refuse an option that would be ignored for want of another."""
     used = {name for task in tasks for name in task.guidance.given}
-    if all_speakers and "activity" not in used:
-        raise ValueError("--all-speakers needs to know who speaks when: add --activity FILE")
+    if all_speakers and guide not in (None, "none", "activity"):
+        raise ValueError(f"--guide {guide} follows one talker: drop it, or --all-speakers")
     if guide is None and defaults.speaker is not None and "activity" not in used:
         raise ValueError("--speaker picks a name from a label file: add --activity FILE")
     if guide is None and defaults.array and "array" not in used:
@@ -122,18 +167,21 @@ def _check_options_are_used(
         )
 
 
-def _for_each_speaker(tasks: Sequence[Task]) -> Iterator[Task]:
+def _for_each_speaker(tasks: Sequence[Task], suffix: str) -> Iterator[Task]:
     for task in tasks:
-        activity = task.guidance.activity
+        if (activity := task.guidance.activity) is None:
+            yield replace(
+                task, wanted="people", track_suffix=suffix, guidance=GuidanceOptions(), index=None
+            )
+            continue
         try:
-            if activity is None:
-                raise InputError("--all-speakers needs an activity file, and it has none")
             speakers = read_labels(activity, recording=task.recording).speakers
             if not speakers:
                 raise InputError(f"{activity} names no speakers: drop --all-speakers")
         except (ValueError, OSError) as error:
             yield replace(task, error=task.error or explain(error))
             continue
+        meeting = replace(task, output=task.output + RTTM)
         for speaker, tag in speaker_tags(list(speakers)).items():
             yield replace(
                 task,
@@ -141,6 +189,7 @@ def _for_each_speaker(tasks: Sequence[Task]) -> Iterator[Task]:
                 index=None,  # It has one entry for each utterance.
                 output=f"{task.output}-{tag}",
                 guidance=GuidanceOptions(activity=activity, speaker=speaker),
+                meeting=meeting,
             )
 
 
@@ -197,27 +246,57 @@ def _collisions(tasks: Sequence[Task], folder: Path) -> Iterator[str]:
                 f"{first.name} and {task.name} would both be written to {folder / task.output}: "
                 "rename one, use separate output folders, or give them distinct ids in a manifest"
             )
+    meetings = _meetings(tasks)
     for task in tasks:
+        if other := meetings.get(meeting_of(_folded(task.output))):
+            yield (
+                f"{task.name} and a person of {other.name} could both be written to "
+                f"{folder / task.output}: rename one"
+            )
         for parent in PurePosixPath(task.output).parents:
-            if other := owners.get(_folded(str(parent))):
+            name = _folded(str(parent))
+            if other := owners.get(name) or meetings.get(meeting_of(name)):
                 yield (
                     f"{folder / parent} would be the output of {other.name} and a folder for "
                     f"{task.name}: rename one"
                 )
 
 
+def _meetings(tasks: Sequence[Task]) -> dict[tuple[str, str] | None, Task]:
+    """Return the tasks whose tracks are not known yet, by what ``meeting_of`` makes of those."""
+    return {
+        (_folded(task.output), _folded(task.track_suffix)): task
+        for task in tasks
+        if task.wanted == "people"
+    }
+
+
+def _possible_tracks(tasks: Sequence[Task], folder: Path) -> Iterator[Task]:
+    """Yield a task for each file that is there, and has the name of a meeting's track."""
+    meetings = _meetings(tasks)
+    for parent in {PurePosixPath(task.output).parent for task in meetings.values()}:
+        with suppress(OSError):
+            for name in sorted(os.listdir(folder / parent)):
+                if task := meetings.get(meeting_of(_folded(str(parent / name)))):
+                    yield replace(task, output=str(parent / name))
+
+
 def _replaced_inputs(tasks: Sequence[Task], folder: Path, model: Path | None) -> Iterator[str]:
-    paths = {path for task in tasks for path in (*task.inputs, *task.references)}
-    inputs = {_identity(path) for path in paths | ({model} if model else set())}
-    for task in tasks:
-        if _identity(folder / task.output) in inputs:
+    inputs = input_identities(tasks) | ({identity(model)} if model else set())
+    for task in (*tasks, *_possible_tracks(tasks, folder)):
+        if identity(folder / task.output) in inputs:
             yield (
                 f"{folder / task.output} is an input, and the output of {task.name} would "
                 "overwrite it: choose another output"
             )
 
 
-def _identity(path: Path) -> object:
+def input_identities(tasks: Sequence[Task]) -> set[object]:
+    """Return the :func:`identity` of each file that must not be touched."""
+    return set(map(identity, {path for task in tasks for path in (*task.inputs, *task.references)}))
+
+
+def identity(path: Path) -> object:
     """Return something that is equal for all spellings of a file, and for links to it."""
     try:
         status = path.stat()

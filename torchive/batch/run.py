@@ -6,6 +6,7 @@ from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack, closing
 from dataclasses import fields, replace
 from functools import partial
+from itertools import chain
 from pathlib import Path
 from typing import Any, Literal
 
@@ -18,14 +19,16 @@ from torchive.batch.inputs import find_tasks
 from torchive.batch.plan import check_outputs, plan, split_output
 from torchive.batch.processes import Finished, run_locally
 from torchive.batch.progress import Progress, announce
+from torchive.batch.publishing import Publisher
+from torchive.batch.reporting import report_items
 from torchive.batch.segments import as_jobs
 from torchive.batch.settings import SHIPPED, Settings
-from torchive.batch.task import FileResult, GuidanceOptions, Outcome, Task
+from torchive.batch.task import FileResult, GuidanceOptions, Task
 from torchive.batch.work import extract_task
 from torchive.io import AudioWriter, InputError
 from torchive.io.corpora import KALDI
 from torchive.io.record import Record
-from torchive.io.report import ReportItem, check_report, write_report
+from torchive.io.report import check_report, write_report
 
 AnyPath = str | os.PathLike[str]
 _FILE_OPTIONS = ("model", "postfilter", "activity", "enrollment", "array", "pilot")
@@ -47,7 +50,7 @@ def extract_files(
     pilot: AnyPath | None = None,
     guide: str | None = None,
     channels: Sequence[int] | None = None,
-    reference_channel: int | None = None,
+    reference_channel: int | Literal["best"] | None = None,
     device: str = "cpu",
     jobs: int = 1,
     scheduler: str | None = None,
@@ -62,8 +65,10 @@ def extract_files(
     denoise: bool = False,
     max_attenuation: float | None = None,
     postfilter: AnyPath | None = None,
+    speakers: int | None = None,
+    everyone: bool = False,
 ) -> list[FileResult]:
-    """Extract a talker from each recording, as ``torchive extract`` does.
+    """Extract a talker, or all, from each recording, as ``torchive extract`` does.
 
     Outputs that an earlier call made from the same inputs and settings are kept. A file that
     fails stops nothing: look at the ``state`` of each result.
@@ -78,7 +83,8 @@ def extract_files(
         activity: a file that says when the talker speaks. Like all guidance here, it serves
             every recording that has none of its kind in a manifest.
         speaker: whose spans in the activity file to follow.
-        all_speakers: write ``NAME-SPEAKER.wav`` for each speaker in the activity file.
+        all_speakers: write ``NAME-SPEAKER.wav`` for each speaker in the activity file. Without
+            one, find the people, and write ``NAME-speaker1.wav`` and so on, and ``NAME.rttm``.
         enrollment: a sample of the talker's voice.
         direction: azimuth, or azimuth and elevation, in degrees. It needs ``array``.
         array: a file of microphone positions in metres.
@@ -87,7 +93,8 @@ def extract_files(
             ``"none"``. By default all that is given is used.
         channels: the channels to use, counted from 0.
         reference_channel: the channel at which the talker is heard, counted like ``channels``.
-            By default it is the first one used.
+            ``"best"`` is their nearest microphone, where that is clearly better than the first
+            one used. The default is the first, but ``"best"`` for people who are found.
         device: where torch computes.
         jobs: worker processes. With 0, or with one output to make, this process does the work.
         scheduler: the address of a Dask scheduler, whose workers do the work instead.
@@ -102,9 +109,11 @@ def extract_files(
         denoise: end with a post-filter. With ``dereverb`` too, this is ``torchive enhance``.
         max_attenuation: in dB, the most by which the post-filter turns anything down.
         postfilter: a saved post-filter to use instead of the shipped one.
+        speakers: how many people ``all_speakers`` or ``everyone`` is to find, if that is known.
+        everyone: write one file with all the people, and without the noise.
 
     Returns:
-        One result for each output, in the order of the inputs.
+        One result for each output, in the order of the inputs. An RTTM comes after its tracks.
 
     Raises:
         ValueError: the options contradict each other, the outputs would collide or replace an
@@ -135,7 +144,20 @@ def extract_files(
             tasks = [streams.receive(scratch)]
         else:
             tasks = find_tasks(list(map(Path, given)), folder, record.is_output, merge=merge)
-        tasks = plan(tasks, stem, suffix, defaults=defaults, guide=guide, all_speakers=all_speakers)
+        tasks = plan(
+            tasks,
+            stem,
+            suffix,
+            defaults=defaults,
+            guide=guide,
+            all_speakers=all_speakers,
+            everyone=everyone,
+            speakers=speakers,
+        )
+        if writes and tasks[0].wanted == "people":
+            raise ValueError(
+                "the speakers cannot share standard output: give a folder, or use --everyone"
+            )
         if writes and len(tasks) > 1:
             raise ValueError(f"{len(tasks)} speakers cannot share standard output: use --speaker")
         if bits is None and suffix == ".wav" and any(task.index == KALDI for task in tasks):
@@ -148,7 +170,7 @@ def extract_files(
 
         results = _run_tasks(tasks, settings, record, run, progress=progress)
         if report is not None:
-            write_report(report, [_report_item(task, record) for task in tasks])
+            write_report(report, report_items(tasks, record))
         if writes and results[0].state == "done":
             streams.send(results[0].output)
     return [replace(results[0], output=Path(streams.STREAM))] if writes else results
@@ -188,19 +210,14 @@ def _run_tasks(
     *,
     progress: bool,
 ) -> list[FileResult]:
-    shared, lines, results, todo = settings.recorded(), {}, {}, []
-    for task in tasks:
-        line = record.pending(task.output, task.name, task.inputs, shared | task.recorded)
-        lines[task.output] = line | {"error": task.error}
     with record.writing() as staging:
-        record.start(list(lines.values()))
-        for task in tasks:
-            if record.lines[task.output]["state"] == "pending":
-                todo.append(task)
-            else:
-                results[task.output] = result = _result(task, record, success="current")
-                if progress and result.error:
-                    announce(result)
+        publisher = Publisher(tasks, settings, record)
+        todo = publisher.start()
+        left = {task.output for task in todo}
+        results = {t.output: publisher.results(t) for t in tasks if t.output not in left}
+        for result in chain(*results.values()):
+            if progress and result.error:
+                announce(result)
         if jobs := list(as_jobs(todo)):
             with (
                 closing(Progress(jobs, show=progress)) as bar,
@@ -209,46 +226,13 @@ def _run_tasks(
                 for job, whole in ended:
                     told: set[str] = set()  # A recording's warning is not said for each segment.
                     for task in job.parts or [job]:
-                        _finish(record, lines[task.output], whole.parts.get(task.output, whole))
-                        results[task.output] = result = _result(task, record, success="done")
-                        if progress:
+                        publisher.finish(task, whole.parts.get(task.output, whole))
+                        results[task.output] = publisher.results(task)
+                        for result in results[task.output] if progress else ():
                             news = tuple(note for note in result.warnings if note not in told)
                             announce(replace(result, warnings=news))
                             told.update(news)
                     bar.finish(job, whole.seconds)
+        publisher.follow_corrections()
         write_indexes(tasks, record, staging)
-    return [results[task.output] for task in tasks]
-
-
-def _finish(record: Record, line: dict[str, Any], outcome: Outcome) -> None:
-    notes = {"error": outcome.error, "warnings": outcome.warnings}
-    found = {name: getattr(outcome, name) for name in ("seconds", "sample_rate", "pilot")}
-    record.finish(line | notes, outcome.staged, outcome.sha256, found)
-
-
-def _result(task: Task, record: Record, *, success: Literal["done", "current"]) -> FileResult:
-    line = record.lines[task.output]
-    return FileResult(
-        name=task.name,
-        output=record.folder / task.output,
-        state=success if line["state"] == "done" else "failed",
-        error=line["error"],
-        warnings=tuple(line["warnings"]),
-        seconds=line.get("seconds"),
-    )
-
-
-def _report_item(task: Task, record: Record) -> ReportItem:
-    """Describe a task from the record, so that the page covers earlier runs' outputs too."""
-    line = record.lines[task.output]
-    channel, channels = line["settings"]["reference_channel"], task.channels or ()
-    return ReportItem(
-        name=task.name,
-        error=line["error"],
-        warnings=tuple(line["warnings"]),
-        mixture=task.mixture,
-        output=record.folder / task.output if line["state"] == "done" else None,
-        pilot=line.get("pilot"),
-        reference_channel=channels[channel] if channel < len(channels) else channel,
-        offset=task.span[0] if task.span else 0.0,
-    )
+    return [result for task in tasks for result in results[task.output]]

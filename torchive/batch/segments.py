@@ -28,7 +28,8 @@ def in_context(tasks: Sequence[Task], *, by_turns: bool) -> list[Task]:
         labelled = _around([*cuts, *(turn[:2] for turn in turns)], _MARGIN)
         talkers = defaultdict(list)
         for task in segments:
-            speaker = task.speaker if by_turns and not task.guidance.activity else None
+            has_turns = by_turns and not task.guidance.activity and not task.finds_people
+            speaker = task.speaker if has_turns else None
             if speaker or task.guidance.given:
                 talkers[speaker, repr(task.guidance), task.recording].append(task)
             else:  # Nothing says who is meant, so it is whoever is prominent in the segment.

@@ -4,10 +4,11 @@ import hashlib
 import math
 from dataclasses import dataclass, field, fields
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import torchive
 from torchive._arguments import count
+from torchive.batch.task import Task
 from torchive.io.reading import MAX_RATE, MIN_RATE
 
 SHIPPED = Path(torchive.__file__).with_name("weights")
@@ -20,14 +21,15 @@ class Settings:
     """Each field is filled from the argument of ``extract_files`` that has its name.
 
     Attributes:
-        reference_channel: counted like ``channels``. ``None`` is the first one used.
+        reference_channel: counted like ``channels``. ``None`` is the first one used, or for
+            people who are found ``"best"``.
         weights: a digest, so that a retrained model counts as another one.
     """
 
     blind: bool = False
     model: Path | None = None
     channels: tuple[int, ...] | None = None
-    reference_channel: int | None = None
+    reference_channel: int | Literal["best"] | None = None
     bits: int | None = None
     sample_rate: int | None = None
     sync: bool = False
@@ -40,6 +42,10 @@ class Settings:
 
     def __post_init__(self) -> None:
         reference = self.reference_channel
+        if isinstance(reference, str):
+            if reference != "best":
+                raise ValueError(f"the reference channel is a number or 'best', not {reference!r}")
+            reference = None
         if self.blind and self.model is not None:
             raise ValueError("--blind uses no network: drop either it or --model")
         for flag in ("max_attenuation", "postfilter"):
@@ -74,10 +80,15 @@ class Settings:
     @property
     def reference_index(self) -> int:
         """The reference channel's place among the channels that are used."""
-        if self.reference_channel is None:
-            return 0
         reference = self.reference_channel
+        if reference is None or isinstance(reference, str):
+            return 0
         return self.channels.index(reference) if self.channels else reference
+
+    def takes_nearest(self, task: Task) -> bool:
+        """Whether a talker's nearest microphone replaces the reference, if it is clearly better."""
+        reference = self.reference_channel
+        return reference == "best" or (reference is None and task.finds_people)
 
     def recorded(self) -> dict[str, Any]:
         """Return what the record keeps, and what must match for an output to be current.

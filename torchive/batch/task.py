@@ -1,8 +1,9 @@
 """What passes between the planner, the workers and the record."""
 
 import math
+import re
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, Literal
 
@@ -10,6 +11,10 @@ from torchive.io.corpora import Index, Utterance
 from torchive.io.excerpts import Span
 
 WHOLE: Span = (0, math.inf)
+RTTM = ".rttm"
+_TRACK = re.compile(r"(.*)-speaker[1-9][0-9]*(\.\w+)", re.DOTALL | re.IGNORECASE)
+# One talker; a track for each of the people who are found, and an RTTM; or all in one track.
+Wanted = Literal["talker", "people", "everyone"]
 
 
 class SetupError(ValueError):
@@ -66,6 +71,22 @@ class Task:
     index: Index | None = None  # and where its output is to be listed.
     context: Context = Context()
     parts: tuple["Task", ...] = ()
+    wanted: Wanted = "talker"
+    speakers: int | None = None  # How many people there are to find, if the user knows.
+    track_suffix: str = ""  # For "people", whose own output is the RTTM.
+    meeting: "Task | None" = None  # For one person's track: the task of the whole recording.
+
+    def track(self, index: int) -> "Task":
+        """Return the task of one of the people who were found, counted from 0."""
+        speaker = found_speaker(index)
+        output = f"{self.output.removesuffix(RTTM)}-{speaker}{self.track_suffix}"
+        name = f"{self.name} ({speaker})"
+        return replace(self, name=name, output=output, wanted="talker", meeting=self)
+
+    @property
+    def finds_people(self) -> bool:
+        """Whether the output is of people whom no guidance names."""
+        return (self.meeting or self).wanted != "talker"
 
     @property
     def span(self) -> Span | None:
@@ -90,6 +111,9 @@ class Task:
             "cut_channels": self.channels,
             "turns": context.digest,
             "turns_of": context.speaker,
+            "everyone": self.wanted == "everyone" or None,
+            "speakers": self.speakers,
+            "tracks": self.track_suffix or None,
         }
         if self.span:
             for name, span in (("segment", self.span), ("context", context.window)):
@@ -99,6 +123,17 @@ class Task:
     @property
     def inputs(self) -> list[Path]:
         return [*self.mixture, *self.guidance.files]
+
+
+def found_speaker(index: int) -> str:
+    """Return what the RTTM and the track's name call a person."""
+    return f"speaker{index + 1}"
+
+
+def meeting_of(output: str) -> tuple[str, str] | None:
+    """Return the ``output`` and ``track_suffix`` of a task that may have a track of this name."""
+    match = _TRACK.fullmatch(output)
+    return (match[1] + RTTM, match[2]) if match else None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -112,6 +147,9 @@ class Outcome:
     seconds: float | None = None
     sample_rate: int | None = None
     pilot: tuple[int, ...] = ()
+    channels: tuple[int, ...] = ()  # The recording's own numbers of those that it is heard at.
+    spans: tuple[Span, ...] = ()  # When a person who was found speaks, in the recording's time.
+    tracks: tuple["Outcome", ...] = ()  # Beside an RTTM, one for each person.
     parts: dict[str, "Outcome"] = field(default_factory=dict)  # By output, for a task with parts.
 
 
@@ -126,7 +164,7 @@ class FileResult:
             ``"failed"``.
         error: the cause of a failure.
         warnings: what the extraction warned of, in whichever run it took place.
-        seconds: the length of the audio, unless it failed.
+        seconds: the length of the audio, unless it failed or is an RTTM.
     """
 
     name: str

@@ -1,9 +1,9 @@
 """One task, from its input files to finished files in the staging folder."""
 
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, closing
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from torchive.batch.opening import open_microphones, read_guidance
-from torchive.batch.outputs import noting, resampled, write_outputs
+from torchive.batch.outputs import Outputs, noting, with_rttm
 from torchive.batch.segments import passes
 from torchive.batch.settings import Settings
 from torchive.batch.streams import STDIN
@@ -20,6 +20,7 @@ from torchive.io.excerpts import Excerpt, Excerpts
 
 if TYPE_CHECKING:
     from torchive import OGIVEExtractor
+    from torchive.pipeline import Meeting
 
 
 def extract_task(settings: Settings, task: Task, staging: Path, advance: Advance) -> Outcome:
@@ -45,6 +46,20 @@ def extract_task(settings: Settings, task: Task, staging: Path, advance: Advance
     return Outcome(parts=outcomes, seconds=job.done if job else None)
 
 
+@dataclass(frozen=True, kw_only=True)
+class _Watched(Excerpt):
+    """An excerpt that tells how many of its seconds have been read."""
+
+    tell: Callable[[float], None]
+
+    def blocks(self, frames: int) -> Iterator[np.ndarray]:
+        read = 0
+        for block in super().blocks(frames):
+            yield block
+            read += block.shape[1]
+            self.tell(read / self.sample_rate)
+
+
 class _Job:
     """An open recording, and the passes that are made through it."""
 
@@ -62,28 +77,90 @@ class _Job:
 
     def extract(self, tasks: Sequence[Task]) -> list[Outcome]:
         """Make the outputs of tasks that share their context and their guidance."""
-        task, settings = tasks[0], self.settings
-        excerpt = self.excerpts.cut(task.context.window)
-        rate, new_rate = excerpt.sample_rate, settings.sample_rate or excerpt.sample_rate
-        pilot: list[float] = []
-        is_empty = excerpt.frames == 0 or _starts_too_late(tasks, excerpt)
-        talker = iter(()) if is_empty else self._talker(task, excerpt, pilot)
-        blocks = resampled(talker, rate, new_rate)
-        return write_outputs(blocks, pilot, tasks, self.staging, new_rate, settings.bits)
+        excerpt = self.excerpts.cut(tasks[0].context.window)
+        with ExitStack() as files:
+            if excerpt.frames == 0 or _starts_too_late(tasks, excerpt):
+                named = [task.track(0) if task.wanted == "people" else task for task in tasks]
+                return self._outputs(named, excerpt, files).finish()  # Each says why it is empty.
+            make = {"talker": self._talker, "people": self._people, "everyone": self._everyone}
+            return make[tasks[0].wanted](tasks, excerpt, files)
 
-    def _talker(self, task: Task, excerpt: Excerpt, pilot: list[float]) -> Iterator[np.ndarray]:
-        """Yield the talker's samples, and fill ``pilot``. Only this calls the pipeline."""
-        from torchive.pipeline import Guidance, extract_blocks
+    def _talker(self, tasks: Sequence[Task], excerpt: Excerpt, files: ExitStack) -> list[Outcome]:
+        from torchive.pipeline import Guidance, best_channel, extract_blocks
 
-        guidance = Guidance(**read_guidance(task, self.used))
+        guidance, channel = Guidance(**read_guidance(tasks[0], self.used)), self.reference
+        if self.settings.takes_nearest(tasks[0]) and excerpt.channels > 1:
+            channel = best_channel(excerpt, _load(self.settings, channel)[0], guidance)
+        extractor, stages = _load(self.settings, channel)
+        outputs = self._outputs(tasks, excerpt, files)
+        blocks = extract_blocks(excerpt, extractor, guidance, **stages)
+        try:
+            while True:
+                outputs.write(*(block := next(blocks)))
+                self._reach(self.done + len(block.samples) / excerpt.sample_rate)
+        except StopIteration as end:
+            channel = channel if end.value is None else end.value
+        return [replace(made, channels=(excerpt.numbers[channel],)) for made in outputs.finish()]
+
+    def _people(self, tasks: Sequence[Task], excerpt: Excerpt, files: ExitStack) -> list[Outcome]:
+        meeting = self._meeting(tasks[0], excerpt)
+        outputs = [
+            self._outputs([task.track(index) for task in tasks], excerpt, files)
+            for index in range(len(meeting.spans))
+        ]
+        for blocks in meeting.blocks():
+            for output, block in zip(outputs, blocks, strict=True):
+                output.write(*block)
+            self._reach(self.done + len(blocks[0].samples) / excerpt.sample_rate / 2)
+        people, origin = [], excerpt.start / excerpt.sample_rate
+        for output, own, c in zip(outputs, meeting.spans, meeting.reference_channels, strict=True):
+            spans = tuple((round(origin + a, 3), round(origin + b, 3)) for a, b in own)
+            channels = (excerpt.numbers[c],)
+            people.append([replace(o, channels=channels, spans=spans) for o in output.finish()])
+        return [
+            with_rttm(task, [person[k] for person in people], self.staging)
+            for k, task in enumerate(tasks)
+        ]
+
+    def _everyone(self, tasks: Sequence[Task], excerpt: Excerpt, files: ExitStack) -> list[Outcome]:
+        meeting, outputs = self._meeting(tasks[0], excerpt), self._outputs(tasks, excerpt, files)
+        for block in meeting.everyone():
+            outputs.write(*block)
+            self._reach(self.done + len(block.samples) / excerpt.sample_rate / 2)
+        used = sorted(set(meeting.reference_channels)) or [self.reference]
+        channels = tuple(excerpt.numbers[channel] for channel in used)
+        return [replace(made, channels=channels) for made in outputs.finish()]
+
+    def _meeting(self, task: Task, excerpt: Excerpt) -> "Meeting":
+        """Find the people, which counts as half of the work."""
+        from torchive.pipeline import find_speakers
+
+        before, is_searching = self.done, True
+
+        def tell(seconds: float) -> None:
+            if is_searching:
+                self._reach(max(self.done, before + seconds / 2))
+
         extractor, stages = _load(self.settings, self.reference)
-        for block in extract_blocks(excerpt, extractor, guidance, **stages):
-            yield block.samples
-            pilot.extend(block.pilot.tolist())
-            self.done += len(block.samples) / excerpt.sample_rate
-            self.advance(self.done, self.total)
-            if not self.staging.is_dir():
-                raise OSError("the run was stopped")
+        meeting = find_speakers(
+            _Watched(**vars(excerpt), tell=tell),
+            extractor,
+            speakers=task.speakers,
+            nearest=self.settings.takes_nearest(task),
+            **stages,
+        )
+        is_searching = False
+        return meeting
+
+    def _outputs(self, tasks: Sequence[Task], excerpt: Excerpt, files: ExitStack) -> Outputs:
+        rates = excerpt.sample_rate, self.settings.sample_rate or excerpt.sample_rate
+        return Outputs(tasks, self.staging, rates, self.settings.bits, files)
+
+    def _reach(self, seconds: float) -> None:
+        self.done = seconds
+        self.advance(self.done, self.total)
+        if not self.staging.is_dir():
+            raise OSError("the run was stopped")
 
 
 def _starts_too_late(tasks: Sequence[Task], excerpt: Excerpt) -> bool:

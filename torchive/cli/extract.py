@@ -48,9 +48,10 @@ def add_arguments(parser: argparse.ArgumentParser, enhancing: bool = False) -> N
     )
     add(
         "--reference-channel",
-        type=int,
-        metavar="N",
-        help="give the talker as this channel hears them (default: the first one used)",
+        type=_reference,
+        metavar="N|best",
+        help="give the talker as this channel hears them; best is their nearest microphone "
+        "(default: the first one used, but best for people found without labels)",
     )
     add(
         "--format",
@@ -78,7 +79,6 @@ def add_arguments(parser: argparse.ArgumentParser, enhancing: bool = False) -> N
         help="when they speak: Audacity labels, RTTM, CSV, TextGrid, ELAN, VTT, SRT, STM or JSON",
     )
     add("--speaker", metavar="NAME", help="their name in the activity file")
-    add("--all-speakers", action="store_true", help="write a file for each name in it")
     add("--enrollment", metavar="FILE", help="a few seconds or more of their voice")
     add(
         "--direction",
@@ -94,6 +94,16 @@ def add_arguments(parser: argparse.ArgumentParser, enhancing: bool = False) -> N
         choices=GUIDES,
         help="use only this guidance (default: all that a manifest or a flag gives)",
     )
+
+    add = parser.add_argument_group("all the talkers").add_argument
+    add(
+        "--all-speakers",
+        action="store_true",
+        help="write a file for each person, and an RTTM of who speaks when; with --activity, a "
+        "file for each name in it",
+    )
+    add("--everyone", action="store_true", help="write one file with all the people and no noise")
+    add("--speakers", type=int, metavar="N", help="how many people there are to find, if you know")
 
     add = parser.add_argument_group("how").add_argument
     add("--sync", action="store_true", help="line up channels or files from separate devices")
@@ -141,7 +151,8 @@ def _summary(results: Sequence[FileResult]) -> list[str]:
     if len(results) <= _OUTPUTS_LISTED:
         for result in results:
             if result.state == "done":
-                lines.append(f"Wrote {result.output} ({result.seconds:.1f} s)")
+                length = "" if result.seconds is None else f" ({result.seconds:.1f} s)"
+                lines.append(f"Wrote {result.output}{length}")
             elif result.state == "current":
                 lines.append(f"{result.output} is up to date")
     if len(results) > 1:
@@ -166,6 +177,15 @@ def _channels(text: str) -> list[int]:
             raise argparse.ArgumentTypeError(f"expected channels like 0,2,4-7, not {text!r}")
         channels += range(int(match[1]), int(match[2] or match[1]) + 1)
     return channels
+
+
+def _reference(text: str) -> int | str:
+    if text.lower() == "best":
+        return "best"
+    try:
+        return int(text)
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"expected a channel or best, not {text!r}") from None
 
 
 def _direction(text: str) -> float | tuple[float, float]:

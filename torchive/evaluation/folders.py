@@ -3,6 +3,7 @@
 import os
 import warnings
 from collections.abc import Iterable, Mapping
+from functools import reduce
 from pathlib import Path
 from typing import Any
 
@@ -16,7 +17,7 @@ from torchive.io import OUTPUT_SUFFIXES, Entry, InputError, open_audio, read_aud
 from torchive.io.excerpts import covers_more, read_span
 from torchive.io.names import leads_out
 from torchive.io.reading import open_devices
-from torchive.io.record import Record
+from torchive.io.record import Record, reference_channels
 
 _SUFFIXES = sorted(OUTPUT_SUFFIXES, key=lambda suffix: (suffix != ".wav", suffix))
 _SLACK = 0.1  # seconds by which lengths may differ, as they do after a codec or an STFT
@@ -77,13 +78,12 @@ def _score_entry(
     if line.get("error"):
         notes.append(f"this is an older output. The last extraction failed: {line['error']}")
     settings = line.get("settings", {})
-    if channel is None:
-        channel = settings.get("reference_channel") or 0
+    channels = reference_channels(line) if channel is None else [channel]
     scores, error = {}, None
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", UserWarning)
         try:
-            scores = _score_files(entry, output, metrics, channel, "sample_rate" in settings)
+            scores = _score_files(entry, output, metrics, channels, "sample_rate" in settings)
         except InputError as problem:
             error = str(problem)
     notes += [str(warning.message) for warning in caught if warning.category is UserWarning]
@@ -94,13 +94,13 @@ def _score_entry(
         scores=scores,
         error=error,
         warnings=tuple(dict.fromkeys(notes)),
-        reference_channel=channel,
+        reference_channel=channels[0],
         pilot=tuple(line.get("pilot") or ()),
     )
 
 
 def _score_files(
-    entry: Entry, output: Path, metrics: tuple[str, ...], channel: int, resampled: bool
+    entry: Entry, output: Path, metrics: tuple[str, ...], channels: list[int], resampled: bool
 ) -> dict[str, float]:
     if entry.target is None:
         raise InputError("its row has no 'target' to score against.")
@@ -111,7 +111,13 @@ def _score_files(
         raise InputError(f"{output} is silent, so it has no score.")
 
     def read(paths: tuple[Path, ...], *, is_mixture: bool = False) -> np.ndarray:
-        index = channel if is_mixture or open_audio(paths).channels > 1 else 0
+        """Return the signal at the output's channel, or the sum at its channels."""
+        indices = channels if is_mixture or open_audio(paths).channels > 1 else [0]
+        parts = [read_channel(paths, index, is_mixture) for index in indices]
+        length = min(map(len, parts))
+        return reduce(np.add, (part[:length] for part in parts))
+
+    def read_channel(paths: tuple[Path, ...], index: int, is_mixture: bool) -> np.ndarray:
         with open_devices(paths, [index])[0] as reader:
             is_whole = is_mixture or covers_more(reader.duration, entry.span, estimate.size / rate)
             samples = read_span(reader, entry.span if is_whole else None)

@@ -96,7 +96,7 @@ class Record:
         with self._turn():
             added = []
             for line in wanted:
-                if line["error"] or not self._is_current(line):
+                if line["error"] or not self.is_current(line):
                     error = line["error"] or self.obstacle(line["output"])
                     added.append(self._in_state(line, "failed" if error else "pending", error))
             self._add(added)
@@ -112,6 +112,19 @@ class Record:
                 error = self._publish(line | results, staged, target, sha256)
             if error:
                 self._add([self._in_state(line, "failed", error)])
+
+    def remove(self, output: str) -> bool:
+        """Delete an output and its line. Return False if the file there is not ours to delete."""
+        with self._turn():
+            try:
+                if self._signature(output):
+                    (self.folder / output).unlink()
+            except OSError:
+                return False
+            if os.path.lexists(self.folder / output):
+                return False
+            self._add([{"output": output, "state": "removed"}])
+        return True
 
     def _publish(self, line: Line, staged: Path, target: Path, sha256: str) -> str | None:
         try:
@@ -137,7 +150,8 @@ class Record:
                 line["warnings"] = [*line["warnings"], note]
         return line
 
-    def _is_current(self, wanted: Line) -> bool:
+    def is_current(self, wanted: Line) -> bool:
+        """Whether the output of a :meth:`pending` line is there, and was made as it says."""
         line = self.lines.get(wanted["output"], {})
         return (
             line.get("state") == "done"
@@ -229,6 +243,8 @@ class Record:
                 break
             if line := self._decode(text):
                 self.lines[line["output"]] = line
+                if line["state"] == "removed":
+                    del self.lines[line["output"]]
             self._position += len(text)
             self._last = text
             self._count += 1
@@ -246,6 +262,15 @@ class Record:
                 f"torchive reads version {_VERSION}. Upgrade torchive, or choose another folder."
             )
         return line if isinstance(line.get("output"), str) and "state" in line else None
+
+
+def reference_channels(line: Mapping[str, Any]) -> list[int]:
+    """Return the recording's channels at which an output is heard: one, unless it sums several."""
+    if "reference_channel" in line:
+        return line.get("reference_channels") or [line["reference_channel"]]
+    settings = line.get("settings", {})  # An older line has only the one that was asked for.
+    channel, cut = settings.get("reference_channel") or 0, settings.get("cut_channels", ())
+    return [cut[channel] if channel < len(cut) else channel]
 
 
 def sha256_of(path: Path) -> str:

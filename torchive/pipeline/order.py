@@ -3,7 +3,7 @@
 import copy
 import os
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Generator, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from itertools import chain
@@ -47,10 +47,11 @@ def extract_blocks(
     dereverb: bool | Dereverberator = False,
     denoise: Denoise = False,
     max_attenuation: float | None = None,
-) -> Iterator[Block]:
+) -> Generator[Block, None, int]:
     """Yield the talker of a recording in order, in pieces that add up to its length.
 
-    The keyword arguments are those of :func:`extract`.
+    The keyword arguments are those of :func:`extract`. The generator returns the channel at which
+    the talker is heard: the extractor's reference, or the one that replaced it for a fault.
 
     Args:
         reader: from ``torchive.io.open_audio``. It may be read more than once. With ``sync`` it
@@ -70,6 +71,7 @@ def extract_blocks(
         for piece in talker:
             yield Block(piece.samples, piece.pilot)
     stages.report()
+    return stages.screened.used_reference()
 
 
 def best_channel(

@@ -36,7 +36,11 @@ class Meeting:
     def __init__(self, stages: Stages, talkers: Talkers) -> None:
         self._stages, self._talkers = stages, talkers
         self.spans: list[Spans] = [_listed(spans) for spans in talkers.spans]
-        self.reference_channels = talkers.channels
+        screened = stages.screened
+        self.reference_channels = [
+            screened.used_reference() if channel == screened.reference else channel
+            for channel in talkers.channels
+        ]
 
     def blocks(self) -> Iterator[list[Block]]:
         """Read the recording again, and yield a piece of each person's track at a time."""

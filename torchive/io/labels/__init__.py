@@ -171,7 +171,7 @@ def _match(names: list[str], present: list[str]) -> tuple[str, bool] | None:
         name = PurePath(fold(name)).name
         return PurePath(name).stem if PurePath(name).suffix in AUDIO_SUFFIXES else name
 
-    for form in (tidy, fold, bare):
+    for form in (tidy, fold, bare, nist.rttm_name):
         for name in names:
             matches = [other for other in present if form(other) == form(name)]
             if len(matches) == 1:

@@ -1,6 +1,7 @@
 """NIST's formats: RTTM of speaker turns, and STM of transcribed segments."""
 
 import re
+from collections.abc import Iterable
 from pathlib import Path
 
 from torchive.io._tables import seconds, split
@@ -68,6 +69,20 @@ def read_rttm(path: Path, lines: list[Line]) -> list[Label]:
                 path, "expected SPEAKER recording channel start duration <NA> <NA> name."
             )
     return labels
+
+
+def rttm_name(name: str) -> str:
+    """Return a name as one field. Other programs split at every space, and pair up quotes."""
+    return re.sub(r'[\s"]', "_", tidy(name)) or "_"
+
+
+def format_rttm(labels: Iterable[Label]) -> str:
+    """Return the text of an RTTM file, in order of time."""
+    return "".join(
+        f"SPEAKER {rttm_name(recording)} 1 {start:.3f} {end - start:.3f} <NA> <NA> "
+        f"{rttm_name(speaker)} <NA> <NA>\n"
+        for start, end, speaker, recording in sorted(labels)
+    )
 
 
 def is_stm(path: Path, lines: list[Line]) -> bool:

@@ -27,6 +27,27 @@ function clock(seconds) {
 const axis = (start, end) => make("div", "axis", make("span", "", clock(start)), make("span", "", clock(end)));
 const stateOf = (item) => (item.error !== null ? "failed" : item.warnings.length ? "warned" : "done");
 
+// Starting a player while another of its group plays carries on from the same moment.
+function takeOver(audio) {
+  const group = (node) => (node.dataset.start ? node : node.closest(".pair, .meeting"));
+  for (const other of document.querySelectorAll("audio")) {
+    if (other === audio || other.paused) continue;
+    if (group(other) === group(audio)) audio.currentTime = other.currentTime;
+    other.pause();
+  }
+}
+
+function playFrom(audio, seconds) {
+  for (const other of document.querySelectorAll("audio")) other.pause();
+  audio.currentTime = seconds;
+  audio.play().catch(() => {}); // rejected if it is paused again before it starts
+}
+
+function shareAt(node, event) {
+  const box = node.getBoundingClientRect();
+  return (event.clientX - box.left) / box.width;
+}
+
 function player(item, side, caption) {
   const audio = Object.assign(make("audio"), { controls: true, preload: "metadata", src: item.audio[side] });
   audio.setAttribute("aria-label", caption);
@@ -37,20 +58,8 @@ function player(item, side, caption) {
   audio.addEventListener("timeupdate", () => {
     cursor.style.left = `${Math.min(100, (100 * audio.currentTime) / length)}%`;
   });
-  // Starting one side while the other plays carries on from the same moment.
-  audio.addEventListener("play", () => {
-    for (const other of document.querySelectorAll("audio")) {
-      if (other === audio || other.paused) continue;
-      if (other.closest("article") === audio.closest("article")) audio.currentTime = other.currentTime;
-      other.pause();
-    }
-  });
-  plot.addEventListener("click", (event) => {
-    for (const other of document.querySelectorAll("audio")) other.pause();
-    const box = plot.getBoundingClientRect();
-    audio.currentTime = (length * (event.clientX - box.left)) / box.width;
-    audio.play().catch(() => {}); // rejected if it is paused again before it starts
-  });
+  audio.addEventListener("play", () => takeOver(audio));
+  plot.addEventListener("click", (event) => playFrom(audio, length * shareAt(plot, event)));
   return make("figure", "", make("figcaption", "", caption), plot, axis(item.start, item.end), audio);
 }
 
@@ -66,6 +75,55 @@ function pilot(item, isExcerpt) {
   return make("figure", "pilot", make("figcaption", "", "Pilot: where the talker was taken to speak"), svg, axis(0, item.seconds));
 }
 
+function comparison(item) {
+  const isExcerpt = item.end - item.start < item.seconds;
+  const link = Object.assign(make("a", "", "Open the output file"), { href: item.link });
+  const note = make("p", "note", isExcerpt ? `The loudest stretch of ${clock(item.seconds)} is shown. ` : "", link);
+  const pair = make("div", "pair", player(item, 0, `Before (channel ${item.channel})`), player(item, 1, "After"), note);
+  if (item.pilot.length) pair.append(pilot(item, isExcerpt));
+  return pair;
+}
+
+// A person's lane on the timeline, and their player. It plays the track itself, or else its preview.
+function person(item, index, seconds) {
+  const audio = Object.assign(make("audio"), { controls: true, preload: "metadata", src: item.link });
+  audio.setAttribute("aria-label", item.name);
+  const svg = shape("svg", { viewBox: `0 0 ${seconds} 1`, preserveAspectRatio: "none", role: "img", "aria-label": `When ${item.name} speaks` });
+  for (const [start, end] of item.spans) svg.append(shape("rect", { x: start, width: end - start, height: 1 }));
+  const cursor = make("div", "cursor");
+  const lane = make("div", "lane", svg, cursor);
+  const spoken = item.spans.reduce((sum, [start, end]) => sum + end - start, 0);
+  const note = make("p", "note", `Speaks for ${clock(Math.round(spoken))}. Channel ${item.channel}.`);
+  const origin = () => Number(audio.dataset.start ?? 0);
+  lane.addEventListener("click", (event) => playFrom(audio, Math.max(0, seconds * shareAt(lane, event) - origin())));
+  audio.addEventListener("play", () => takeOver(audio));
+  audio.addEventListener("timeupdate", () => {
+    cursor.style.left = `${Math.min(100, (100 * (origin() + audio.currentTime)) / seconds)}%`;
+  });
+  audio.addEventListener("error", () => {
+    if (audio.dataset.start || !audio.hasAttribute("src")) return;
+    audio.dataset.start = item.start;
+    audio.src = item.audio[1];
+    note.append(` The track cannot be played from here, so this is ${clock(item.start)} to ${clock(item.end)} of it.`);
+  });
+  const details = make("details", "", make("summary", "note", "Before and after"));
+  details.addEventListener("toggle", () => details.append(comparison(item)), { once: true });
+  const row = make("div", "row", make("h3", "", item.name), lane);
+  const listening = make("section", "person", make("div", "", make("h3", "", item.name), note), audio, details);
+  for (const node of [row, listening]) node.style.setProperty("--hue", 250 + 137.5 * index);
+  return [row, listening];
+}
+
+function meeting(people) {
+  const seconds = Math.max(...people.map((item) => item.seconds));
+  const parts = people.map((item, index) => person(item, index, seconds));
+  const ticks = [0, 1, 2, 3, 4].map((i) => make("span", "", clock((seconds * i) / 4)));
+  const scale = make("div", "row", make("span"), make("div", "axis", ...ticks));
+  const caption = make("figcaption", "", "Who speaks when. Click a lane to hear that person from there.");
+  const timeline = make("figure", "timeline", caption, ...parts.map(([row]) => row), scale);
+  return make("div", "meeting", timeline, ...parts.map(([, listening]) => listening));
+}
+
 function card(item) {
   const article = make("article", stateOf(item), make("h2", "", item.name));
   if (item.error !== null) article.append(make("p", "error", `Failed: ${item.error}`));
@@ -77,14 +135,9 @@ function card(item) {
       return make("span", "", `${heading} `, make("b", "", name === "right_talker" ? (value ? "yes" : "no") : text));
     });
   if (scores.length) article.append(make("p", "scores", ...scores));
-  if (item.audio) {
-    const isExcerpt = item.end - item.start < item.seconds;
-    const link = Object.assign(make("a", "", "Open the output file"), { href: item.link });
-    const note = make("p", "note", isExcerpt ? `The loudest stretch of ${clock(item.seconds)} is shown. ` : "", link);
-    const pair = make("div", "pair", player(item, 0, `Before (channel ${item.channel})`), player(item, 1, "After"), note);
-    if (item.pilot.length) pair.append(pilot(item, isExcerpt));
-    article.append(pair);
-  }
+  if (item.audio) article.append(comparison(item));
+  const people = (item.people ?? []).filter((one) => one.audio);
+  if (people.length) article.append(meeting(people));
   return article;
 }
 
@@ -113,9 +166,8 @@ function select() {
     warned: (item) => item.warnings.length > 0,
     done: (item) => item.error === null,
   }[byId("show").value];
-  matches = data.items.filter(
-    (item) => wanted(item) && folded([item.name, item.error, ...item.warnings].join("\n")).includes(query),
-  );
+  const texts = (item) => [item.name, item.error, ...item.warnings, ...(item.people ?? []).map((one) => one.name)];
+  matches = data.items.filter((item) => wanted(item) && folded(texts(item).join("\n")).includes(query));
   if (byId("order").value) {
     const [name, sign] = JSON.parse(byId("order").value);
     const rank = (item) => (item.error !== null ? -Infinity : name in item.scores ? sign * item.scores[name][0] : Infinity);

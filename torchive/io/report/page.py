@@ -41,6 +41,8 @@ class ReportItem:
         pilot: a coarse curve at any scale, evenly spaced over the whole recording.
         reference_channel: the channel of the mixture that is shown as "before".
         offset: where the output begins in the mixture, in seconds.
+        spans: for one of a meeting's people, when they speak, in the mixture's seconds.
+        people: for a meeting, an item for each person. They are shown on one timeline.
     """
 
     name: str
@@ -52,6 +54,8 @@ class ReportItem:
     scores: Mapping[str, float] = field(default_factory=dict)
     reference_channel: int = 0
     offset: float = 0.0
+    spans: Sequence[tuple[float, float]] = ()
+    people: Sequence["ReportItem"] = ()
 
 
 def write_report(
@@ -71,7 +75,8 @@ def write_report(
     path = _html_path(path)
     ordered = sorted(items, key=lambda item: item.error is None)
     assets = _Assets(path.with_name(f"{path.stem}_files"))
-    playable = sum(item.error is None and item.output is not None for item in ordered)
+    tracks = (track for item in ordered for track in (item, *item.people))
+    playable = sum(track.error is None and track.output is not None for track in tracks)
     store = _embed if playable <= _EMBEDDED else assets.store
     progress = tqdm(ordered, "report", unit="file", leave=False, disable=None, delay=2)
     described = [_describe(item, path.parent, store) for item in progress]
@@ -109,6 +114,9 @@ def _describe(item: ReportItem, home: Path, store: Store) -> dict[str, Any]:
         "warnings": list(item.warnings),
         "scores": scores,
     }
+    if item.people:
+        data["people"] = people = [_describe(person, home, store) for person in item.people]
+        data["warnings"] += _lifted_warnings(people)
     if item.error is not None or item.output is None:
         return data
     try:
@@ -130,7 +138,25 @@ def _describe(item: ReportItem, home: Path, store: Store) -> dict[str, Any]:
         "end": min(preview.start + previews.SECONDS, preview.seconds),
         "seconds": preview.seconds,
         "link": _link(Path(item.output), home),
+        "spans": _on_the_output(item.spans, item.offset, preview.seconds),
     }
+
+
+def _lifted_warnings(people: list[dict[str, Any]]) -> list[str]:
+    """Return people's warnings as their meeting's. One that they all have is said once."""
+    notes = (
+        note if all(note in other["warnings"] for other in people) else f"{person['name']}: {note}"
+        for person in people
+        for note in person["warnings"]
+    )
+    return list(dict.fromkeys(notes))
+
+
+def _on_the_output(
+    spans: Sequence[tuple[float, float]], offset: float, seconds: float
+) -> list[list[float]]:
+    moved = (np.reshape(spans, (-1, 2)) - offset).clip(0, seconds).round(2)
+    return moved[moved[:, 1] > moved[:, 0]].tolist()
 
 
 def coarse_curve(pilot: ArrayLike | None) -> list[int]:
