@@ -1,9 +1,12 @@
+import gc
+
 import numpy as np
 import pytest
 import torch
 
 from tests.pipeline.scenes import RATE, arriving, during, mix, pitch_encoder, snr, voice
 from torchive import extract, separate
+from torchive.mixture import Mixture
 from torchive.pipeline import find_speakers, load_extractor
 from torchive.stages.recording import ArrayRecording
 from torchive.stages.segment import Segment
@@ -61,6 +64,17 @@ def test_a_talker_who_walks_is_neither_split_nor_lost():
     (track,), _ = separate(mixture, RATE, **OPTIONS)
     for output in (track, extract(mixture, RATE, **OPTIONS)):
         assert min(map(snr, np.split(output, 4), np.split(walker[0], 4))) > 5  # a lost one has 0
+
+
+def test_no_block_waits_for_the_garbage_collector():
+    gc.collect()
+    gc.disable()
+    try:
+        before = sum(type(thing) is Mixture for thing in gc.get_objects())
+        separate(MEETING[:, : 14 * RATE], RATE, encoder=pitch_encoder)
+        assert sum(type(thing) is Mixture for thing in gc.get_objects()) == before
+    finally:
+        gc.enable()
 
 
 def test_a_known_count_is_kept_to_or_reported():

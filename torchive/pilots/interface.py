@@ -1,5 +1,6 @@
 """What the extractor tells a pilot network, beside the mixture and the estimate."""
 
+from collections.abc import Callable
 from typing import Any
 
 from torch import Tensor
@@ -47,9 +48,11 @@ class Unrolling:
         form = ops.quadratic_form(mixture.packed, inverse, mixture.frames)
         return mixture.relative(form.clamp_min(0))
 
-    def average(self, values: Tensor) -> Tensor:
-        """Return the mean of ``(batch, n, time)`` over each item's frames, ``(batch, n, 1)``."""
-        return self._mixture.average(values)
+    @property
+    def average(self) -> Callable[[Tensor], Tensor]:
+        """Takes the mean of ``(batch, n, time)`` over each item's frames, ``(batch, n, 1)``."""
+        # A method of this object, kept in ``memory``, would be a cycle that holds the whole batch.
+        return self._mixture.average
 
     def power(self, pilot: Tensor) -> Tensor:
         """Return the power of a pilot or guide at any scale, with a peak near one."""
