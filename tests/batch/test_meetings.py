@@ -91,6 +91,13 @@ def test_a_foreign_file_and_an_input_keep_their_place(room):
     assert Path("out/m-speaker2.wav").read_bytes() == before
 
 
+def test_labels_that_are_set_aside_are_still_an_input(room):
+    Path("m.rttm").write_text("mine")
+    rows = write_manifest("a.jsonl", {"id": "m", "mixture": "m.wav", "activity": "m.rttm"})
+    with pytest.raises(InputError, match=r"m\.rttm is an input"):
+        separate(rows, output=".", guide="none", overwrite=True)
+
+
 def test_a_labelled_output_cannot_take_the_name_of_a_track(room):
     rows = {"id": "a-b", "mixture": "m.wav"}, {"id": "a", "mixture": "m.wav", "activity": "who.txt"}
     Path("who.txt").write_text("0\t1\tb-Speaker2\n")
@@ -180,8 +187,12 @@ def test_the_record_names_the_channel_that_replaced_a_dead_one():
     assert record_lines("out")["m.wav"]["reference_channel"] == 1
 
 
-def test_a_recording_without_speech_has_no_track_and_says_so():
-    soundfile.write("m.wav", 0.01 * np.random.default_rng(0).normal(size=(3 * RATE, 2)), RATE)
-    (result,) = separate("m.wav", report="a.html")
-    assert any("nobody seems to speak" in note for note in result.warnings)
-    assert (listing("out"), states(separate("m.wav"))) == (["m.rttm"], ["current"])
+def test_a_worker_does_a_folder_in_which_one_recording_has_no_speech(lapels):
+    Path("in/day").mkdir(parents=True)
+    Path("m.wav").rename("in/day/m.wav")
+    noise = 0.01 * np.random.default_rng(0).normal(size=(3 * RATE, 2))
+    soundfile.write("in/fan.wav", noise, RATE)
+    *_, fan = separate("in", jobs=1, report="a.html")
+    assert any("nobody seems to speak" in note for note in fan.warnings)
+    assert listing("out") == ["day/m-speaker1.wav", "day/m-speaker2.wav", "day/m.rttm", "fan.rttm"]
+    assert states(separate("in")) == ["current"] * 4

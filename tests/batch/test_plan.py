@@ -201,6 +201,7 @@ def test_speaker_tags_are_distinct_single_names(speakers):
         (["a.wav"], "out", {"all_speakers": True, "guide": "pilot"}, "follows one talker"),
         (["a.wav"], "out", {"everyone": True, "pilot": "a.wav"}, "--pilot is for choosing"),
         (["a.wav"], "out", {"everyone": True, "speakers": 0}, "--speakers"),
+        (["a.wav"], "out", {"all_speakers": True, "guide": "activity"}, "add --activity"),
         (["a.wav"], "out", {"speakers": 2}, "add --all-speakers or --everyone"),
         (["a.wav"], "out", {"reference_channel": "nearest"}, "a number or 'best'"),
         (["a.wav"], "out", {"activity": "typo.txt"}, "typo.txt: no such file"),

@@ -77,6 +77,15 @@ def test_no_block_waits_for_the_garbage_collector():
         gc.enable()
 
 
+@pytest.mark.parametrize("everyone", [False, True])
+def test_one_microphone_is_denoised_as_one_track(everyone):
+    with pytest.warns(UserWarning, match="one channel, so it was only denoised"):
+        (track,), _ = separate(
+            MEETING[:1, : 6 * RATE], RATE, everyone=everyone, denoise=True, max_attenuation=0
+        )
+    assert snr(track, MEETING[0, : 6 * RATE]) > 20
+
+
 def test_a_known_count_is_kept_to_or_reported():
     recording, extractor = ArrayRecording(MEETING, RATE), load_extractor(blind=True)
     assert len(find_speakers(recording, extractor, speakers=2, encoder=pitch_encoder).spans) == 2

@@ -144,7 +144,8 @@ def _guided(task: Task, defaults: GuidanceOptions, guide: str | None) -> Task:
         error = f"--guide {guide} was asked for, but no {guide} is given for it"
     elif guidance.direction is not None and guidance.array is None:
         error = _NO_ARRAY
-    return replace(task, guidance=guidance, error=task.error or error)
+    references = (*task.references, *task.guidance.files)  # Unused guidance is protected too.
+    return replace(task, guidance=guidance, references=references, error=task.error or error)
 
 
 def _check_options_are_used(
@@ -154,6 +155,10 @@ def _check_options_are_used(
     used = {name for task in tasks for name in task.guidance.given}
     if all_speakers and guide not in (None, "none", "activity"):
         raise ValueError(f"--guide {guide} follows one talker: drop it, or --all-speakers")
+    if all_speakers and guide == "none" and defaults.activity:
+        raise ValueError("--guide none would ignore --activity: drop one of the two")
+    if all_speakers and guide == "activity" and "activity" not in used:
+        raise ValueError("--guide activity needs to know who speaks when: add --activity FILE")
     if guide is None and defaults.speaker is not None and "activity" not in used:
         raise ValueError("--speaker picks a name from a label file: add --activity FILE")
     if guide is None and defaults.array and "array" not in used:

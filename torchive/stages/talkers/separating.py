@@ -8,6 +8,7 @@ import numpy as np
 import torch
 
 from torchive.mixture import DEAD
+from torchive.stages.denoising import lone_microphone
 from torchive.stages.guidance.description import Guidance
 from torchive.stages.guidance.voice import Encoder
 from torchive.stages.levels import power, ratio, smooth
@@ -107,6 +108,8 @@ class Talkers:
             yield Extracted(samples.sum(0), removed.sum(0), pilots.max(0))
 
     def _unplaced(self) -> Iterator[Extracted]:
+        if self.blocks.channels == 1:
+            return lone_microphone(self.blocks.buffer.source)
         return follow(self.blocks.buffer.source, self.blocks.module, Guidance())
 
     def _extracted(self) -> Iterator[tuple[Segment, list[Talker]]]:
