@@ -17,12 +17,12 @@ from torchive.extractor import OGIVEExtractor
 from torchive.io import open_audio
 from torchive.stages.brevity import held_back
 from torchive.stages.clocks.devices import synchronized
-from torchive.stages.denoising import Denoiser, denoised, lone_microphone
+from torchive.stages.denoising import Denoiser, denoised
 from torchive.stages.guidance import Guidance
 from torchive.stages.microphones import Screened
 from torchive.stages.recording import Recording, channel_names
 from torchive.stages.room import dereverberated
-from torchive.stages.talkers.following import follow, nearest_channel
+from torchive.stages.talkers.following import follow, lone_microphone, nearest_channel
 from torchive.waveform import Denoise, WaveformExtractor, choose_dereverberator, choose_postfilter
 
 

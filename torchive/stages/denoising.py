@@ -6,10 +6,8 @@ import numpy as np
 import torch
 
 from torchive.postfilter import PostFilter
-from torchive.stages.recording import Recording
 from torchive.stages.talkers.following import Extracted
 
-_PIECE = 20  # seconds of a lone microphone that are denoised at once
 _CONTEXT = 2  # seconds of each neighbouring piece that the network hears
 _FADE = 0.25  # seconds over which a piece takes over from the last one's view of it
 
@@ -66,12 +64,3 @@ def denoised(pieces: Iterator[Extracted], denoiser: Denoiser) -> Iterator[Extrac
             yield done
     if (done := denoiser(None)) is not None:
         yield done
-
-
-def lone_microphone(recording: Recording) -> Iterator[Extracted]:
-    """Yield a mono recording as a talker from whom nothing was removed."""
-    rate = recording.sample_rate
-    for (samples,) in recording.blocks(_PIECE * rate):
-        yield Extracted(
-            samples, np.zeros_like(samples), np.ones(-(-4 * len(samples) // rate), "f4")
-        )

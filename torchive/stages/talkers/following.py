@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Iterator
 
+import numpy as np
 import torch
 
 from torchive.stages.guidance import kinds_of
@@ -18,7 +19,9 @@ from torchive.stages.talkers.thresholds import LIMITS
 from torchive.stages.talkers.tracks import Track
 from torchive.waveform import WaveformExtractor
 
-__all__ = ["Extracted", "follow", "nearest_channel"]
+__all__ = ["Extracted", "follow", "lone_microphone", "nearest_channel"]
+
+_PIECE = 20  # seconds of a lone microphone that are denoised at once
 
 
 @torch.no_grad()
@@ -32,6 +35,15 @@ def follow(
         piece = seams.piece(segment, talker)
         del segment, talker
         yield piece
+
+
+def lone_microphone(recording: Recording) -> Iterator[Extracted]:
+    """Yield a mono recording as a talker from whom nothing was removed."""
+    rate = recording.sample_rate
+    for (samples,) in recording.blocks(_PIECE * rate):
+        yield Extracted(
+            samples, np.zeros_like(samples), np.ones(-(-4 * len(samples) // rate), "f4")
+        )
 
 
 def _followed(blocks: Blocks, guidance: Guidance) -> Iterator[tuple[Segment, Talker]]:

@@ -8,14 +8,13 @@ import numpy as np
 import torch
 
 from torchive.mixture import DEAD
-from torchive.stages.denoising import lone_microphone
 from torchive.stages.guidance.description import Guidance
 from torchive.stages.guidance.voice import Encoder
 from torchive.stages.levels import power, ratio, smooth
 from torchive.stages.recording import Recording
 from torchive.stages.segment import Segment, Talker
 from torchive.stages.talkers.blocks import Blocks, Extracted, Seams
-from torchive.stages.talkers.following import follow
+from torchive.stages.talkers.following import follow, lone_microphone
 from torchive.stages.talkers.hearing import Speech
 from torchive.stages.talkers.people import People, Person
 from torchive.stages.talkers.roster import Scene
