@@ -1,4 +1,5 @@
 import gc
+import warnings
 
 import numpy as np
 import pytest
@@ -128,10 +129,10 @@ def test_those_who_are_left_out_are_named_once():
     extract(MEETING, RATE, activity=TURNS[0], **OPTIONS)
 
 
-@pytest.mark.filterwarnings("ignore:.*a loud moment that is not speech")
 @pytest.mark.parametrize("seconds", [12, 43])
 @pytest.mark.parametrize("labelled", [False, True])
 def test_a_wait_in_other_noise_costs_nothing(seconds, labelled):
+    warnings.filterwarnings("ignore", ".*a loud moment that is not speech")
     target = arriving(voice(0, 8, 120), 0)
     healthy = mix(target, 3 * FAN[:, : 8 * RATE])
     bangs = np.random.default_rng(2).standard_normal(seconds * RATE)

@@ -131,7 +131,7 @@ def strayed(spectra: Spectra, array: list[int], frames: int) -> Tensor:
         first, *others = (array[:index] + array[index + 1 :])[:8]
         runs = lost[index] * (lost[index].diff(prepend=lost.new_zeros(1))).cumsum(0)
         for during in (runs == run for run in runs.unique().tolist() if run):
-            where = during[:, None].expand(spectra.levels.shape[1:])
+            where = widened(during, 1)[:, None].expand(spectra.levels.shape[1:])
             own = spectra.coherence(array[index], [first, *others], where)
             # Another talker turns the phases too, but keeps them steady. And a close-talk
             # microphone shares nothing either, but only in the pauses.
