@@ -1,6 +1,8 @@
 """Put the extractor between torchaudio's STFT and its inverse, as WaveformExtractor does.
 
 python recipes/wrap_by_hand.py meeting.wav talker.wav
+
+It needs the `torchaudio` extra.
 """
 
 import argparse

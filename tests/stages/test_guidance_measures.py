@@ -14,6 +14,7 @@ from torchive.stages.guidance.voice import (
     default_encoder,
     embed,
     has_default_encoder,
+    mel_spectrogram,
 )
 from torchive.stages.pitch import pitches, seems_speech
 from torchive.stages.talkers.candidates import position_pilots
@@ -89,6 +90,16 @@ def test_the_encoder_tells_real_speakers_apart_at_any_rate_and_level(shared_data
         one, other = embed(encoder, one, 16000), embed(encoder, other, 16000)
         same = embed(encoder, 1e-6 * related.resample(same, 4 * 44100), 44100)
     assert one @ same > encoder.threshold > one @ other
+
+
+def test_the_encoders_mel_spectrogram_is_librosas():
+    import librosa
+
+    samples = np.random.default_rng(0).standard_normal(4321).astype(np.float32)
+    expected = librosa.feature.melspectrogram(
+        y=samples, sr=16000, n_fft=400, hop_length=160, n_mels=40
+    )
+    np.testing.assert_allclose(mel_spectrogram(torch.from_numpy(samples)), expected, rtol=1e-3)
 
 
 def test_a_missing_encoder_names_its_extra(monkeypatch):

@@ -7,6 +7,7 @@ from importlib.util import find_spec
 from typing import Any
 
 import numpy as np
+import soxr
 
 from torchive._extras import require
 
@@ -60,13 +61,12 @@ def stoi(estimate: np.ndarray, target: np.ndarray, rate: int) -> float:
 def pesq(estimate: np.ndarray, target: np.ndarray, rate: int) -> float:
     """Return wide-band PESQ, or narrow-band PESQ for audio below 16 kHz."""
     from pesq import PesqError
-    from torchaudio.functional import resample
 
     metric = _torchmetrics().perceptual_evaluation_speech_quality
     new_rate, mode = (16000, "wb") if rate >= 16000 else (8000, "nb")
 
     def score(estimate: np.ndarray, target: np.ndarray) -> float | None:
-        pair = (resample(_tensor(signal), rate, new_rate) for signal in (estimate, target))
+        pair = (_tensor(soxr.resample(signal, rate, new_rate)) for signal in (estimate, target))
         try:
             return float(metric(*pair, new_rate, mode))
         except (PesqError, ValueError):

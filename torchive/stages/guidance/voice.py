@@ -9,8 +9,6 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.nn.functional import max_pool1d, normalize, pad
-from torchaudio.functional import fftconvolve
-from torchaudio.transforms import MelSpectrogram
 
 from torchive.stages.guidance.kind import GuidanceKind
 from torchive.stages.levels import ratio, relative, resample
@@ -34,7 +32,7 @@ _LEVEL = 10 ** (-30 / 20)  # and the level
 
 
 class ResemblyzerEncoder(nn.Module):
-    """The pretrained network of Resemblyzer (Apache 2.0), fed by torchaudio.
+    """The pretrained network of Resemblyzer (Apache 2.0).
 
     Only the package's weights are used. Importing it would load librosa and webrtcvad.
     """
@@ -55,13 +53,10 @@ class ResemblyzerEncoder(nn.Module):
             self.linear = nn.Linear(256, 256)
         state = torch.load(weights, map_location="cpu", weights_only=True)["model_state"]
         self.load_state_dict({name: state[name] for name in self.state_dict()})
-        self.mel = MelSpectrogram(
-            RATE, 400, 400, 160, n_mels=40, pad_mode="constant", norm="slaney", mel_scale="slaney"
-        )
 
     def forward(self, waveform: Tensor) -> Tensor:
         """Return the mean embedding of the 1.6 s pieces of ``waveform``, without its pauses."""
-        mel = self.mel(ratio(waveform, waveform.square().mean().sqrt()) * _LEVEL).T
+        mel = mel_spectrogram(ratio(waveform, waveform.square().mean().sqrt()) * _LEVEL).T
         loud = max_pool1d(relative(mel.sum(1))[None], 19, 1, 9)[0] > 0.05
         if loud.any():
             mel = mel[loud]
@@ -69,6 +64,20 @@ class ResemblyzerEncoder(nn.Module):
         starts = torch.linspace(0, max(len(mel) - _PARTIAL, 0), count).long().unique()
         _, (hidden, _) = self.lstm(torch.stack([mel[start : start + _PARTIAL] for start in starts]))
         return normalize(self.linear(hidden[-1]).relu(), dim=1).mean(0)
+
+
+def mel_spectrogram(waveform: Tensor) -> Tensor:
+    """Return the power in 40 triangles of equal area on Slaney's mel scale, every 10 ms."""
+    mel = np.linspace(0, 15 + 27 * np.log(8) / np.log(6.4), 42)  # 15 is 1 kHz, and the top 8 kHz
+    edges = np.where(mel < 15, mel * 1000 / 15, 1000 * 6.4 ** ((mel - 15) / 27))
+    hertz = np.fft.rfftfreq(400, 1 / RATE)
+    bank = [
+        np.interp(hertz, [low, middle, high], [0, 2 / (high - low), 0])
+        for low, middle, high in np.lib.stride_tricks.sliding_window_view(edges, 3)
+    ]
+    window = torch.hann_window(400).to(waveform)
+    stft = torch.stft(waveform, 400, 160, window=window, pad_mode="constant", return_complex=True)
+    return waveform.new_tensor(np.stack(bank)) @ stft.abs().square()
 
 
 def _weights_file() -> Path | None:
@@ -111,7 +120,9 @@ def enroll(encoder: Encoder, sample: Tensor, sample_rate: int) -> Tensor:
     noise = torch.randn(len(time), generator=torch.Generator().manual_seed(0))
     response = normalize(noise * 1000 ** (-time / 0.4), dim=0)
     response[0] = 1
-    wet = fftconvolve(sample.float(), response)[: len(sample)]
+    size = len(sample) + len(response)
+    spectrum = torch.fft.rfft(sample.float(), size) * torch.fft.rfft(response, size)
+    wet = torch.fft.irfft(spectrum, size)[: len(sample)]
     return normalize(embed(encoder, sample, sample_rate) + embed(encoder, wet, sample_rate), dim=0)
 
 
