@@ -78,9 +78,9 @@ class Mixture:
         moment = ops.correlate(self.packed, signal) * self.mean[:, :1, None]
         return ops.solve(self.covariance, moment)
 
-    def power(self, separating: Tensor) -> Tensor:
-        """Return ``|wᴴX|²``."""
-        return ops.output_power(self.packed, separating, self.frames)
+    def power(self, separating: Tensor, width: int = 1) -> Tensor:
+        """Return ``|wᴴX|²``, summed over each ``width`` bins."""
+        return ops.band_power(self.packed, separating, self.frames, width)
 
     def average(self, values: Tensor) -> Tensor:
         """Return the mean over each item's frames of ``(batch, time)`` or ``(batch, n, time)``."""

@@ -2,40 +2,67 @@ import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
+from torch.fx.experimental.proxy_tensor import make_fx
 
 from tests.extractor.mixtures import DEGENERATE, known, snr
 from torchive import OGIVEExtractor
 from torchive import functional as fn
 from torchive.extractor import fused
-from torchive.kernels import native, ops
+from torchive.kernels import native, ops, plain_path
 
 pytestmark = pytest.mark.skipif(native.library is None, reason="the kernels are not built")
-
-
-def arguments(bins, channels, frames, points, step_size):
-    x = torch.randn(2, bins, channels, frames, dtype=torch.cdouble)
-    covariance = fn.covariance(x)
-    g, h = torch.rand(2, frames).double(), torch.rand(2, bins, frames).double()
-    fixed = (covariance, h[..., 0] > 0.5, h[..., 1], torch.tensor([0, channels - 1]))
-    vectors = fn.normalized(x[..., 0], covariance)
-    return x, g, h if points else None, *fixed, *vectors, fn.loading(x.dtype, channels), step_size
 
 
 @given(
     bins=st.sampled_from([1, 5, 32, 71]),
     channels=st.sampled_from([2, 3, 4, 7, 16]),
     frames=st.sampled_from([31, 64, 300]),
-    points=st.booleans(),
+    pilot=st.sampled_from([None, "frames", "points"]),
     step_size=st.sampled_from([0.01, 1.0, 1e3, float("inf")]),
 )
-def test_kernel_equals_the_equations(bins, channels, frames, points, step_size):
-    values = arguments(bins, channels, frames, points, step_size)
-    torch.testing.assert_close(native.iterate(*values), fused.iterate(*values))
+def test_kernel_equals_the_equations(bins, channels, frames, pilot, step_size):
+    x = torch.randn(2, bins, channels, frames, dtype=torch.cdouble)
+    x[1, :, 0] = 0  # so that the items have different references
+    extractor = OGIVEExtractor(
+        3,
+        step_size=step_size,
+        score="laplace" if pilot == "points" else "sparse",
+        threshold=0.5,
+        switch_period=2,
+    )
+    pilot = pilot and torch.rand(2, *[bins] * (pilot == "points"), frames).double()
+    with plain_path():
+        expected = extractor.solve(x, pilot, [frames, frames - 3])
+    torch.testing.assert_close(extractor.solve(x, pilot, [frames, frames - 3]), expected)
+
+
+@pytest.mark.parametrize("channels", [2, 3, 4, 8])
+def test_the_kernels_that_are_unrolled_for_usual_arrays_equal_the_equations(channels):
+    x = torch.randn(2, 37, channels, 70, dtype=torch.cfloat)
+    with plain_path():
+        expected = OGIVEExtractor(2)(x)
+    assert snr(OGIVEExtractor(2)(x), expected) > 60
+
+
+@pytest.mark.parametrize("channels", [2, 3, 4, 8])
+@pytest.mark.parametrize("dtype", [torch.cfloat, torch.cdouble])
+def test_the_switch_kernel_equals_its_equation(channels, dtype):
+    x = torch.randn(2, 9, channels, 20, dtype=dtype)
+    mixing, reference = x[..., 0].clone(), torch.randint(channels, (2, 9, 1))
+    mixing[0, 0] = 0
+    mixing[0, 1] *= 1e-25
+    values = mixing, fn.covariance(x), reference
+    found = native.switch_criterion(*values)
+    torch.testing.assert_close(found, fn.switch_criterion(*values), atol=0, rtol=1e-4)
+    assert found[0, 0] == torch.inf
 
 
 def step_arguments(bins, channels, step_size):
-    x, g, h, covariance, in_w, _, _, w, a, *_ = arguments(bins, channels, 40, True, step_size)
-    values = ops.covariance(x, g, h, 0.0), covariance, in_w, w, a, torch.tensor(step_size).double()
+    x = torch.randn(2, bins, channels, 40, dtype=torch.cdouble)
+    covariance, h = fn.covariance(x), torch.rand(2, bins, 40).double()
+    weighted, in_w = ops.covariance(x, torch.rand(2, 40).double(), h, 0.0), h[..., 0] > 0.5
+    w, a = fn.normalized(x[..., 0], covariance)
+    values = weighted, covariance, in_w, w, a, torch.tensor(step_size).double()
     return tuple(value.requires_grad_(value is not in_w) for value in values)
 
 
@@ -63,18 +90,26 @@ def test_second_derivatives():
 
 def test_opcheck():
     torch.library.opcheck(ops.step.default, step_arguments(3, 3, 1.0))
-    torch.library.opcheck(ops.iterate.default, arguments(3, 3, 9, True, 1.0))
 
 
 @pytest.mark.parametrize("case", DEGENERATE)
 @pytest.mark.parametrize("dtype", [torch.cfloat, torch.cdouble])
 def test_result_does_not_depend_on_whether_gradients_are_recorded(case, dtype, monkeypatch):
-    calls, kernel = [], native.iterate
-    monkeypatch.setattr(native, "iterate", lambda *values: calls.append(1) or kernel(*values))
+    calls, kernel = [], native._call
+    monkeypatch.setattr(native, "_call", lambda *values: calls.append(values[0]) or kernel(*values))
     x = DEGENERATE[case](known(bins=9, frames=40, dtype=dtype)[0])
     output = OGIVEExtractor()(x)
     recorded = OGIVEExtractor()(x.requires_grad_()).detach()
-    assert len(calls) == 10
+    assert calls.count("iterate") == 10
     assert output.isfinite().all()
     if dtype == torch.cdouble or "frame" not in case:
         assert torch.equal(output, recorded) or snr(output, recorded) > 40
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("trace", [torch.jit.trace, lambda module, x: make_fx(module)(x)])
+def test_a_trace_records_the_work_that_kernels_would_hide(trace):
+    first, second = torch.randn(2, 1, 9, 3, 40, dtype=torch.cdouble)
+    extractor = OGIVEExtractor(3)
+    with torch.no_grad():
+        torch.testing.assert_close(trace(extractor, first)(second), extractor(second))

@@ -19,7 +19,7 @@ bool run(Int channels, Int frames, Int bins) {
 
   Buffer g(batch * frames, 1), h(all * frames, 1), v(2 * all * channels * channels), forms(all);
   Buffer w(2 * all * channels, 1), a(w), back(w), y(2 * all * frames), q(h);
-  Buffer pooled(batch * ((bins + GROUP - 1) / GROUP) * 2 * stride);
+  Buffer pooled(batch * ((bins + 7) / 8) * frames), r(g);
   const Real loading = 0.1, *const p = packed.data();
   K::covariance(1, batch, bins, channels, stride, frames, p, g.data(), nullptr, &loading, v.data());
   K::covariance(1, batch, bins, channels, stride, frames, p, g.data(), h.data(), &loading, v.data());
@@ -27,17 +27,18 @@ bool run(Int channels, Int frames, Int bins) {
   K::solve(1, all, channels, v.data(), a.data(), back.data());
   K::quadratic_form(1, all, channels, stride, frames, p, v.data(), q.data());
   K::apply_filter(1, all, channels, stride, frames, p, w.data(), y.data());
-  K::output_power(1, all, channels, stride, frames, p, w.data(), h.data());
-  K::pooled_power(1, batch, bins, channels, stride, p, w.data(), pooled.data());
+  K::band_power(1, batch, bins, channels, stride, frames, 1, p, w.data(), h.data());
+  K::band_power(1, batch, bins, channels, stride, frames, 8, p, w.data(), pooled.data());
   K::masked(1, all, frames, y.data(), h.data(), Buffer(y).data());
   K::power(1, all, frames, y.data(), q.data());
   K::correlate(1, all, channels, stride, frames, p, y.data(), a.data());
   Buffer moved(w), coupled(w), levels(all, 1);
   std::unique_ptr<bool[]> in_w(new bool[all]{true});
   const Int reference[] = {0, channels - 1};
-  const Real numbers[] = {loading, 10};
-  K::iterate(2, batch, bins, channels, stride, frames, p, g.data(), h.data(), v.data(), in_w.get(), levels.data(),
-             reference, numbers, moved.data(), coupled.data(), pooled.data());
+  const Real numbers[] = {loading, 10, 1.5, 1e-12};
+  K::iterate(2, batch, bins, channels, stride, frames, p, g.data(), g.data(), h.data(), v.data(), in_w.get(),
+             levels.data(), reference, numbers, moved.data(), coupled.data(), r.data());
+  K::switch_criterion(1, all, channels, v.data(), w.data(), std::vector<Int>(all, channels - 1).data(), forms.data());
   Buffer grad_v(v), grad_c(v);
   K::step(1, all, channels, v.data(), v.data(), in_w.get(), w.data(), w.data(), numbers, moved.data(), coupled.data(),
           nullptr, nullptr, nullptr);

@@ -1,5 +1,6 @@
 """Source models. Each turns the current output and the pilot into the terms of a step."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -39,6 +40,8 @@ class Gauss:
         self.points: Tensor | None = None
         self.fixed: Tensor | None = None
         self.levels = mixture.levels  # each bin's amplitude in r
+        # The fused kernel for one choice of branches, and the w and r that it last gave.
+        self.kernel: tuple[Tensor, Callable[[float], tuple[Tensor, ...]]] | None = None
         self.latest: tuple[Tensor | None, Tensor | None] = (None, None)
         if power is not None and power.ndim == 2:
             self.frames = mixture.relative(power + _SILENT_PILOT) / PILOT_FLOOR
@@ -47,10 +50,14 @@ class Gauss:
 
     def variance(self, separating: Tensor, mixing: Tensor) -> Tensor:
         """Return ``(r + δ)/δ``."""
+        return self.known_power(separating, mixing) * self.frames + 1
+
+    def known_power(self, separating: Tensor, mixing: Tensor) -> Tensor:
+        """Return ``r``, from the fused kernel if ``w`` is its result."""
         known, power = self.latest
-        if known is not separating or power is None:
-            power = self.frame_power(separating, mixing)
-        return power * self.frames + 1
+        if known is separating and power is not None:
+            return power
+        return self.frame_power(separating, mixing)
 
     def frame_power(self, separating: Tensor, mixing: Tensor) -> Tensor:
         """Return ``r``: each frame's power at the reference microphone, over its mean."""
@@ -70,12 +77,21 @@ class Gauss:
         inputs = (m.packed, separating, self.frames, self.points, step_size)
         if not (self.follows_output and native.serves(*inputs, backward=False)):
             return None
-        weights = m.mean * self.variance(separating, mixing) ** -self.exponent
-        fixed = (m.covariance, in_separating, self.levels, m.reference[:, 0, 0])
-        separating, mixing, power = ops.iterate(
-            m.packed, weights, self.points, *fixed, separating, mixing, m.loading, float(step_size)
-        )
-        self.latest = separating, m.relative(power)
+        if (
+            not self.kernel
+            or self.kernel[0] is not in_separating
+            or self.latest[0] is not separating
+        ):
+            state = separating, mixing, self.known_power(separating, mixing)
+            weights = m.mean, self.frames * torch.ones_like(m.mean), self.points
+            fixed = m.covariance, in_separating, self.levels, m.reference[:, 0, 0]
+            numbers = m.loading, self.exponent, FLOOR
+            self.kernel = (
+                in_separating,
+                native.iterations(m.packed, *weights, *fixed, state, numbers),
+            )
+        separating, mixing, power = self.kernel[1](float(step_size))
+        self.latest = separating, power
         return separating, mixing
 
     def terms(self, separating: Tensor, mixing: Tensor, implicit: bool) -> Terms:
@@ -117,11 +133,7 @@ class Sparse(Gauss):
         if self.weighed:
             return super().frame_power(separating, mixing)
         m = self.mixture
-        points = m.power(fn.scaled(m.projected(separating, mixing), m.levels))
-        whole = m.bins - m.bins % _BAND
-        bands = points[:, :whole].unflatten(1, (whole // _BAND, _BAND)).sum(2)
-        if whole < m.bins:
-            bands = torch.cat([bands, points[:, whole:].sum(1, keepdim=True)], 1)
+        bands = m.power(fn.scaled(m.projected(separating, mixing), m.levels), _BAND)
         now = m.relative(bands) + 0.2
         before = torch.cat([now[..., :1], now[..., :-1]], -1)
         change = m.average(((now - before) / (now + before)).square()) + 1e-6

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from torchive import functional as fn
-from torchive.extractor import fused  # noqa: F401 (registers ops.step and ops.iterate)
+from torchive.extractor import fused  # noqa: F401 (registers ops.step)
 from torchive.extractor.scores import Gauss, Tanh
 from torchive.kernels import native, ops
 from torchive.kernels.plain import abs2
@@ -22,7 +22,8 @@ class ImplicitSteps:
     def switch(self, threshold: float) -> None:
         """Choose, for each bin, whether the next steps are in ``w``."""
         a, covariance = self.a.detach(), self.covariance.detach()
-        self.in_w = fn.switch_criterion(a, covariance, self.mixture.reference) < threshold
+        home = native if native.serves(a, covariance, backward=False) else fn
+        self.in_w = home.switch_criterion(a, covariance, self.mixture.reference) < threshold
         self.metric = None
 
     def take(self, model: Gauss | Tanh, size: float | Tensor) -> None:

@@ -21,7 +21,7 @@ _SCHEMAS = {
     " -> Tensor",
     "quadratic_form": "(Tensor x, Tensor matrix, SymInt frames) -> Tensor",
     "apply_filter": "(Tensor x, Tensor separating, SymInt frames) -> Tensor",
-    "output_power": "(Tensor x, Tensor separating, SymInt frames) -> Tensor",
+    "band_power": "(Tensor x, Tensor separating, SymInt frames, int width) -> Tensor",
     "pooled_power": "(Tensor x, Tensor separating, SymInt frames) -> Tensor",
     "correlate": "(Tensor x, Tensor signal) -> Tensor",
     "power": "(Tensor signal) -> Tensor",

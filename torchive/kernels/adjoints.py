@@ -70,16 +70,20 @@ def apply_filter(needs: Needs, x: Tensor, w: Tensor, frames: int, grad: Tensor) 
     )
 
 
-def output_power(needs: Needs, x: Tensor, w: Tensor, frames: int, grad: Tensor) -> Gradients:
+def band_power(
+    needs: Needs, x: Tensor, w: Tensor, frames: int, width: int, grad: Tensor
+) -> Gradients:
+    if width > 1:
+        grad = grad[:, :, None].expand(-1, -1, width, -1).flatten(1, 2)[:, : x.shape[1]]
     if needs[0]:
-        return apply_filter(needs, x, w, frames, ops.apply_filter(x, w, frames) * (2 * grad))
+        return *apply_filter(needs, x, w, frames, ops.apply_filter(x, w, frames) * (2 * grad)), None
     twos = grad.new_full((x.shape[0], frames), 2)
-    return None, ops.multiply(ops.covariance(x, twos, grad, 0.0), w)[0], None
+    return None, ops.multiply(ops.covariance(x, twos, grad, 0.0), w)[0], None, None
 
 
 def pooled_power(needs: Needs, x: Tensor, w: Tensor, frames: int, grad: Tensor) -> Gradients:
     if needs[0]:
-        return output_power(needs, x, w, frames, grad[:, None])
+        return band_power(needs, x, w, frames, 1, grad[:, None])[:3]
     return None, ops.multiply(ops.covariance(x, 2 * grad, None, 0.0), w)[0], None
 
 

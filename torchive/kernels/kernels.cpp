@@ -11,6 +11,7 @@
 #include <cstdint>
 #include <cstring>
 #include <limits>
+#include <type_traits>
 #include <utility>
 #include <vector>
 
@@ -54,16 +55,24 @@ struct Kernels {
     return pick<(2 * I)...>(u, v) + pick<(2 * I + 1)...>(u, v);
   }
 
-  // Adds the sum of the lanes of re to out[0], and that of im to out[1].
+  // A complex number for each pair of lanes: the sum of those of re, and the difference of those of im.
   template <std::size_t... I>
-  INLINE void add_sum(Vec re, Vec im, Real* out, std::index_sequence<I...>) {
-    const Vec pairs = pick<(I % 2 ? LANES + I : I)...>(re, im) + pick<(I % 2 ? LANES + I - 1 : I + 1)...>(re, im);
+  INLINE Vec paired(Vec re, Vec im, std::index_sequence<I...> lanes) {
+    return pick<(I % 2 ? LANES + I - 1 : I)...>(re, im) + pick<(I % 2 ? LANES + I : I + 1)...>(re, im) * signs(lanes);
+  }
+
+  // Adds the sum of the complex numbers in u to out, and with BOTH that of v to the number after it.
+  template <bool BOTH, std::size_t... I>
+  INLINE void add_sums(Vec u, Vec v, Real* out, std::index_sequence<I...> lanes) {
+    if constexpr (sizeof(Real) == 4)  // 16 bytes hold both
+      u = pick<(I & 2 ? LANES + I - 2 : I)...>(u, v) + pick<(I & 2 ? LANES + I : I + 2)...>(u, v);
+    else if constexpr (BOTH) add_sums<false>(v, v, out + 2, lanes);
     VECTOR(Part, Real, 16);
     Part parts[VECTOR_BYTES / 16];
-    std::memcpy(parts, &pairs, VECTOR_BYTES);
+    std::memcpy(parts, &u, VECTOR_BYTES);
     for (int k = 1; k < VECTOR_BYTES / 16; k++) parts[0] += parts[k];
-    if constexpr (sizeof(Real) == 4) parts[0] += pick<2, 3, 0, 1>(parts[0], parts[0]);
-    out[0] += parts[0][0], out[1] += parts[0][1];
+    if constexpr (sizeof(Real) == 4 && !BOTH) out[0] += parts[0][0], out[1] += parts[0][1];
+    else *(UnalignedPart*)out += parts[0];
   }
 
   // Calls body(index, scratch) for each index, with `size` reals of scratch for each thread.
@@ -76,6 +85,19 @@ struct Kernels {
         });
   }
 
+  // The same with body(index, scratch, channels). For the usual arrays that number is a constant, so
+  // that the loops over it are unrolled.
+  template <typename Body>
+  static void parallel(Int threads, Int count, Int size, Int channels, Body body) {
+    auto run = [=](auto n) { parallel(threads, count, size, [=](Int index, Real* scratch) { body(index, scratch, n); }); };
+    if constexpr (sizeof(Real) == 4) {
+      if (channels == 2) return run(std::integral_constant<Int, 2>{});
+      if (channels == 4) return run(std::integral_constant<Int, 4>{});
+      if (channels == 8) return run(std::integral_constant<Int, 8>{});
+    }
+    run(channels);
+  }
+
   // Asks the cache for the next bin in memory order, a little at a time, while this one is read
   // in an order that the hardware cannot foresee. An address beyond the data does no harm.
   struct Ahead {
@@ -85,13 +107,14 @@ struct Kernels {
     void fetch() { PREFETCH(reinterpret_cast<const void*>(address += step)); }
   };
 
-  // The output wᴴx for UNROLL vectors of frames.
-  INLINE void output(const Real* x, const Real* w, Int channels, Int row, Vec (&s)[UNROLL], Ahead& ahead) {
+  // The output wᴴx for UNROLL vectors of frames. `ahead` is null where x is in the cache already.
+  INLINE void output(const Real* x, const Real* w, Int channels, Int row, Vec (&s)[UNROLL], Ahead* ahead) {
     Vec re[UNROLL] = {}, im[UNROLL] = {};
     for (Int i = 0; i < channels; i++)
       for (int u = 0; u < UNROLL; u++) {
-        if (u * VECTOR_BYTES % 64 == 0) ahead.fetch();
-        const Vec v = AT(x + i * row + u * LANES);
+        if (ahead && u * VECTOR_BYTES % 64 == 0) ahead->fetch();
+        Vec v = AT(x + i * row + u * LANES);
+        IN_REGISTER(v);
         re[u] += w[2 * i] * v;
         im[u] += w[2 * i + 1] * v;
       }
@@ -149,52 +172,60 @@ struct Kernels {
   template <int ROWS>
   INLINE void add_rows(const Real* x, const Real* weights, Real* weighted, Int i, Int channels, Int row,
                        Int count, Ahead& ahead, Real* v) {
-    Vec re[ROWS][2] = {}, im[ROWS][2] = {};
-    for (Int k = 0; k < count; k += LANES) {
-      ahead.fetch();
-      for (int r = 0; r < ROWS; r++) {
-        const Vec u = AT(weights + k) * AT(x + (i + r) * row + k), swapped = swap(u, Lanes{});
-        if (i) AT(weighted + 4 * k + 2 * r * LANES) = u, AT(weighted + 4 * k + (2 * r + 1) * LANES) = swapped;
-        for (int c = 0; c <= r; c++) re[r][c] += u * AT(x + (i + c) * row + k);
-        for (int c = 0; c < r; c++) im[r][c] += swapped * AT(x + (i + c) * row + k);
+    Vec first[2] = {}, second[2] = {}, re[2] = {}, im[2] = {};  // twice, or each sum would wait for the last
+    for (Int start = 0; start < count; start += 2 * LANES)
+      for (int half = 0; half < 2; half++) {
+        const Int k = start + half * LANES;
+        if (half * VECTOR_BYTES % 64 == 0) ahead.fetch();
+        Vec weight = AT(weights + k), upper = AT(x + i * row + k), lower = AT(x + (i + ROWS - 1) * row + k);
+        IN_REGISTER(weight);
+        IN_REGISTER(upper);
+        IN_REGISTER(lower);
+        const Vec u = weight * upper, l = weight * lower;
+        if (i) AT(weighted + 2 * k) = u, AT(weighted + 2 * k + LANES) = l;
+        first[half] += u * upper;
+        if (ROWS == 2) second[half] += l * lower, re[half] += l * upper, im[half] += swap(l, Lanes{}) * upper;
       }
-    }
-    for (int r = 0; r < ROWS; r++)
-      for (int c = 0; c <= r; c++)
-        add_sum(re[r][c], im[r][c] * signs(Lanes{}), v + 2 * ((i + r) * channels + i + c), Lanes{});
+    Real* const corner = v + 2 * i * (channels + 1);
+    add_sums<ROWS == 2>(paired(first[0] + first[1], Vec{}, Lanes{}), Vec{}, corner, Lanes{});
+    if (ROWS == 2)
+      add_sums<true>(paired(re[0] + re[1], im[0] + im[1], Lanes{}), paired(second[0] + second[1], Vec{}, Lanes{}),
+                     corner + 2 * channels, Lanes{});
 
     for (Int j = 0; j < i; j += 2) {
       Vec re[ROWS][2] = {}, im[ROWS][2] = {};
-      for (Int k = 0; k < count; k += LANES) {
-        ahead.fetch();
-        const Vec columns[2] = {AT(x + j * row + k), AT(x + (j + 1) * row + k)};
-        for (int r = 0; r < ROWS; r++) {
-          Vec u = AT(weighted + 4 * k + 2 * r * LANES), swapped = AT(weighted + 4 * k + (2 * r + 1) * LANES);
-          IN_REGISTERS(u, swapped);
-          for (int c = 0; c < 2; c++) re[r][c] += u * columns[c], im[r][c] += swapped * columns[c];
+      for (Int start = 0; start < count; start += 2 * LANES)
+        for (int half = 0; half < 2; half++) {
+          const Int k = start + half * LANES;
+          if (half * VECTOR_BYTES % 64 == 0) ahead.fetch();
+          const Vec columns[2] = {AT(x + j * row + k), AT(x + (j + 1) * row + k)};
+          for (int r = 0; r < ROWS; r++) {
+            Vec u = AT(weighted + 2 * k + r * LANES);
+            IN_REGISTER(u);
+            for (int c = 0; c < 2; c++) re[r][c] += u * columns[c], im[r][c] += swap(u, Lanes{}) * columns[c];
+          }
         }
-      }
       for (int r = 0; r < ROWS; r++)
-        for (int c = 0; c < 2; c++)
-          add_sum(re[r][c], im[r][c] * signs(Lanes{}), v + 2 * ((i + r) * channels + j + c), Lanes{});
+        add_sums<true>(paired(re[r][0], im[r][0], Lanes{}), paired(re[r][1], im[r][1], Lanes{}),
+                       v + 2 * ((i + r) * channels + j), Lanes{});
     }
   }
 
   // The lower triangle of one bin's covariance, loaded. h may be null. `again` says that the last
   // call with this scratch had the same g, whose copy there may then serve.
-  static constexpr Int COVARIANCE_SCRATCH = 10 * CHUNK + LANES;
-  static void lower_covariance(const Real* x, const Real* g, const Real* h, Int channels, Int stride, Int frames,
+  static constexpr Int COVARIANCE_SCRATCH = 6 * CHUNK + 2 * LANES;
+  INLINE void lower_covariance(const Real* x, const Real* g, const Real* h, Int channels, Int stride, Int frames,
                                Real loading, Real* scratch, Real* v, bool again = false) {
     const Int row = 2 * stride, pairs = (channels + 1) / 2;
-    Real *const weights = scratch, *const weighted = scratch + 2 * CHUNK + LANES;
-    Ahead ahead(x + channels * row, stride <= CHUNK ? 2 * VECTOR_BYTES * channels / (pairs * (pairs + 1)) : 0);
+    Real *const weights = scratch, *const weighted = scratch + 2 * CHUNK + 2 * LANES;
+    Ahead ahead(x + channels * row, stride <= CHUNK ? 128 * channels / (pairs * (pairs + 1)) : 0);
     std::fill_n(v, 2 * channels * channels, 0);
     for (Int start = 0; start < frames; start += CHUNK) {
-      const Int length = std::min(CHUNK, frames - start), count = (2 * length + LANES - 1) / LANES * LANES;
+      const Int length = std::min(CHUNK, frames - start), count = (length + LANES - 1) / LANES * 2 * LANES;
       if (h) for (Int t = 0; t < length; t++) weights[2 * t] = weights[2 * t + 1] = g[start + t] * h[start + t];
       else if (!again || frames > CHUNK)
         for (Int t = 0; t < length; t++) weights[2 * t] = weights[2 * t + 1] = g[start + t];
-      AT(weights + 2 * length) = Vec{};
+      AT(weights + 2 * length) = AT(weights + 2 * length + LANES) = Vec{};
       const Real* const chunk = x + 2 * start;
       for (Int i = 0; i + 1 < channels; i += 2) add_rows<2>(chunk, weights, weighted, i, channels, row, count, ahead, v);
       if (channels % 2) add_rows<1>(chunk, weights, weighted, channels - 1, channels, row, count, ahead, v);
@@ -204,7 +235,7 @@ struct Kernels {
 
   static void covariance(Int threads, Int batch, Int bins, Int channels, Int stride, Int frames,
                          const Real* x, const Real* g, const Real* h, const Real* loading, Real* out) {
-    parallel(threads, batch * bins, COVARIANCE_SCRATCH, [=](Int bin, Real* scratch) {
+    parallel(threads, batch * bins, COVARIANCE_SCRATCH, channels, [=](Int bin, Real* scratch, auto channels) {
       Real* const v = out + bin * 2 * channels * channels;
       lower_covariance(x + bin * 2 * channels * stride, g + bin / bins * frames, h ? h + bin * frames : h,
                        channels, stride, frames, *loading, scratch, v);
@@ -236,7 +267,7 @@ struct Kernels {
         Vec sum[UNROLL] = {};
         for (Int i = 0; i < channels; i++) {
           Vec s[UNROLL];
-          output(chunk, g + 2 * i * channels, i + 1, row, s, ahead);
+          output(chunk, g + 2 * i * channels, i + 1, row, s, &ahead);
           for (int u = 0; u < UNROLL; u++) sum[u] += s[u] * AT(chunk + i * row + u * LANES);
         }
         for (int u = 0; u < UNROLL; u += 2) AT(q + (k + u * LANES) / 2) = fold(sum[u], sum[u + 1], Lanes{});
@@ -248,10 +279,10 @@ struct Kernels {
   // Calls use(frame, s) with the output s of one bin, UNROLL vectors at a time.
   template <typename Use>
   INLINE void scan(const Real* x, const Real* w, Int channels, Int stride, bool from_memory, Use use) {
-    Ahead ahead(from_memory ? x + 2 * channels * stride : w, from_memory && stride <= CHUNK ? 64 : 0);
+    Ahead ahead(x + 2 * channels * stride, stride <= CHUNK ? 64 : 0);
     for (Int k = 0; k < 2 * stride; k += UNROLL * LANES) {
       Vec s[UNROLL];
-      output(x + k, w, channels, 2 * stride, s, ahead);
+      output(x + k, w, channels, 2 * stride, s, from_memory ? &ahead : nullptr);
       use(k / 2, s);
     }
   }
@@ -273,26 +304,16 @@ struct Kernels {
     });
   }
 
-  static void output_power(Int threads, Int bins, Int channels, Int stride, Int frames,
-                           const Real* x, const Real* w, Real* out) {
-    parallel(threads, bins, stride, [=](Int bin, Real* power) {
-      scan(x + bin * 2 * channels * stride, w + bin * 2 * channels, channels, stride, true, [=](Int t, const Vec* s) {
-        for (int u = 0; u < UNROLL; u += 2) AT(power + t + u * LANES / 2) = fold(s[u] * s[u], s[u + 1] * s[u + 1], Lanes{});
-      });
-      std::copy_n(power, frames, out + bin * frames);
-    });
-  }
-
-  // out is (batch, groups of bins, 2 * stride).
-  static void pooled_power(Int threads, Int batch, Int bins, Int channels, Int stride,
-                           const Real* x, const Real* w, Real* out) {
-    const Int groups = (bins + GROUP - 1) / GROUP;
-    parallel(threads, batch * groups, 0, [=](Int index, Real*) {
-      const Int item = index / groups, first = item * bins + index % groups * GROUP;
-      Real* const power = out + index * 2 * stride;
+  // out is (batch, bands of `width` bins, frames).
+  static void band_power(Int threads, Int batch, Int bins, Int channels, Int stride, Int frames, Int width,
+                         const Real* x, const Real* w, Real* out) {
+    const Int bands = (bins + width - 1) / width;
+    parallel(threads, batch * bands, 2 * stride, channels, [=](Int index, Real* power, auto channels) {
+      const Int item = index / bands, first = item * bins + index % bands * width;
       std::fill_n(power, 2 * stride, 0);
-      for (Int bin = first; bin < std::min(first + GROUP, (item + 1) * bins); bin++)
+      for (Int bin = first; bin < std::min(first + width, (item + 1) * bins); bin++)
         add_power(x + bin * 2 * channels * stride, w + bin * 2 * channels, channels, stride, true, power);
+      for (Int t = 0; t < frames; t++) out[index * frames + t] = power[2 * t] + power[2 * t + 1];
     });
   }
 
@@ -311,7 +332,7 @@ struct Kernels {
           }
         for (int u = 1; u < UNROLL; u++) re[0] += re[u], im[0] += im[u];
         out[2 * i] = out[2 * i + 1] = 0;
-        add_sum(re[0], im[0] * signs(Lanes{}), out + 2 * i, Lanes{});
+        add_sums<false>(paired(re[0], im[0], Lanes{}), Vec{}, out + 2 * i, Lanes{});
       }
     });
   }
@@ -330,23 +351,55 @@ struct Kernels {
     });
   }
 
-  static void multiply(Int threads, Int bins, Int channels, const Real* matrices, const Real* vectors,
-                       Real* products, Real* forms) {
-    parallel(threads, bins, 0, [=](Int bin, Real*) {
-      const Real* const v = vectors + bin * 2 * channels;
-      Real form = 0;
-      for (Int i = 0; i < channels; i++) {
-        const Real* const m = matrices + (bin * channels + i) * 2 * channels;
-        Real rr = 0, ii = 0, ri = 0, ir = 0;
-        for (Int j = 0; j < 2 * channels; j += 2) {
-          rr += m[j] * v[j], ii += m[j + 1] * v[j + 1];
-          ri += m[j] * v[j + 1], ir += m[j + 1] * v[j];
-        }
-        products[2 * (bin * channels + i)] = rr - ii;
-        products[2 * (bin * channels + i) + 1] = ri + ir;
-        form += v[2 * i] * (rr - ii) + v[2 * i + 1] * (ri + ir);
+  // Writes one bin's Mv, and returns Re vᴴMv.
+  INLINE Real times(const Real* m, const Real* v, Int n, Real* out) {
+    Real form = 0;
+    for (Int i = 0; i < 2 * n; i += 2, m += 2 * n) {
+      Real re = 0, im = 0;
+#pragma omp simd reduction(+ : re, im)
+      for (Int j = 0; j < n; j++) {
+        re += m[2 * j] * v[2 * j] - m[2 * j + 1] * v[2 * j + 1];
+        im += m[2 * j] * v[2 * j + 1] + m[2 * j + 1] * v[2 * j];
       }
-      forms[bin] = form;
+      out[i] = re, out[i + 1] = im, form += v[i] * re + v[i + 1] * im;
+    }
+    return form;
+  }
+
+  static void multiply(Int threads, Int bins, Int n, const Real* matrices, const Real* vectors, Real* products,
+                       Real* forms) {
+    parallel(threads, bins, 0, n, [=](Int bin, Real*, auto n) {
+      forms[bin] = times(matrices + bin * 2 * n * n, vectors + bin * 2 * n, n, products + bin * 2 * n);
+    });
+  }
+
+  // Writes v divided by its entry k, and returns the squared length of that.
+  INLINE Real divided(const Real* v, Int n, Int k, Real* out) {
+    const double scale = 1 / (double(v[2 * k]) * v[2 * k] + double(v[2 * k + 1]) * v[2 * k + 1]);
+    const Real re = Real(v[2 * k] * scale), im = Real(-v[2 * k + 1] * scale);
+    Real length = 0;
+    for (Int i = 0; i < 2 * n; i += 2) {
+      out[i] = v[i] * re - v[i + 1] * im, out[i + 1] = v[i] * im + v[i + 1] * re;
+      length += out[i] * out[i] + out[i + 1] * out[i + 1];
+    }
+    return length;
+  }
+
+  // functional.switch_criterion defines it.
+  static void switch_criterion(Int threads, Int bins, Int n, const Real* covariances, const Real* mixing,
+                               const Int* reference, Real* out) {
+    parallel(threads, bins, 6 * n, n, [=](Int bin, Real* a, auto n) {
+      const Real* const c = covariances + bin * 2 * n * n;
+      Real *const b = a + 2 * n, *const product = b + 2 * n, size = 0, distance = 0;
+      const Int k = reference[bin];
+      divided(mixing + bin * 2 * n, n, k, a), times(c, a, n, product);
+      const Real re = product[2 * k], im = product[2 * k + 1], length = divided(product, n, k, b);
+      const Real along = times(c, b, n, product) / length;
+#pragma omp simd reduction(+ : size)
+      for (Int i = 0; i < 2 * n * n; i++) size += c[i] * c[i];
+      for (Int i = 0; i < 2 * n; i++) distance += (a[i] - b[i]) * (a[i] - b[i]);
+      const Real criterion = std::sqrt(distance * std::max(size - 2 * re * along + re * re + im * im, Real(0)) / size);
+      out[bin] = std::isnan(criterion) ? std::numeric_limits<Real>::infinity() : criterion;
     });
   }
 
@@ -375,7 +428,7 @@ struct Kernels {
 
   // Overwrites the lower triangle of S with its LDLᴴ, using n of scratch. A pivot that rounding
   // has made too small is raised, never divided by.
-  static void factor(Complex* s, Int n, Complex* scratch) {
+  INLINE void factor(Complex* s, Int n, Complex* scratch) {
     for (Int i = 0; i < n; i++) {
       Complex* const row = s + i * n;
       Vec pivot = row[i].re;
@@ -391,7 +444,7 @@ struct Kernels {
   }
 
   // Turns b into S⁻¹b, for a factored S.
-  static void substitute(const Complex* s, Complex* b, Int n) {
+  INLINE void substitute(const Complex* s, Complex* b, Int n) {
     for (Int i = 0; i < n; i++) {
       Complex rest = b[i];
       for (Int j = 0; j < i; j++) rest.subtract(s[i * n + j], b[j]);
@@ -417,18 +470,20 @@ struct Kernels {
     });
   }
 
+  static Int step_scratch(Int n) { return 2 * LANES * n * (3 * n + 12); }
+
   // The implicit step and the normalisation after it, for LANES bins. extractor/fused.py defines it:
   //   ν = wᴴVw,  S = V + dG,  z = S⁻¹(νa − Vw),  u = w + z,  k = 1/√(uᴴCu),  w' = ku,  a' = kCu,
   // with d = ν‖a‖²/μ and G = I for a step in w, and d = ν/(‖a‖²μ) and G = C² for one in a.
+  template <typename Count>
   struct Step {
-    const Int n;
+    const Count n;
     const Real loading, step_size;
     Complex *const v, *const c = v + n * n, *const s = c + n * n, *const w = s + n * n, *const a = w + n;
     Complex *const vw = a + n, *const z = vw + n, *const new_w = z + n, *const new_a = new_w + n, *const spare = new_a + n;
     Vec in_w = {}, nu, length, damping, k;
 
-    static Int size(Int n) { return 2 * LANES * n * (3 * n + 12); }
-    Step(Int n, const Real* loading_and_step, Real* memory)
+    Step(Count n, const Real* loading_and_step, Real* memory)
         : n(n), loading(loading_and_step[0]), step_size(loading_and_step[1]), v(reinterpret_cast<Complex*>(memory)) {}
 
     void load(Int lane, const Real* weighted, Int bin, const Real* covariances, const bool* in_separating,
@@ -519,8 +574,8 @@ struct Kernels {
                    const bool* in_separating, const Real* separating, const Real* mixing,
                    const Real* loading_and_step, Real* out_w, Real* out_a, Real* grad_v, Real* grad_c,
                    Real* grad_log_step) {
-    parallel(threads, (bins + LANES - 1) / LANES, Step::size(n), [=](Int block, Real* scratch) {
-      Step step(n, loading_and_step, scratch);
+    parallel(threads, (bins + LANES - 1) / LANES, step_scratch(n), [=](Int block, Real* scratch) {
+      Step<Int> step(n, loading_and_step, scratch);
       Complex *const w = grad_v ? step.spare + 4 * n : step.new_w, *const a = w + n;
       for (Int l = 0; l < LANES; l++) {
         const Int bin = std::min(block * LANES + l, bins - 1);
@@ -537,19 +592,23 @@ struct Kernels {
     });
   }
 
-  // A whole iteration, LANES bins at a time, which reads the mixture from memory only once.
-  // w and a are updated in place, and out is as in pooled_power.
+  // A whole iteration, LANES bins at a time, which reads the mixture from memory only once. It
+  // updates w, a and r, the output's power in each frame over its mean, in place. A frame's weight
+  // is mean·(r·gain + 1)^−exponent. The numbers are the loading, μ, that exponent, and r's floor.
   static void iterate(Int threads, Int batch, Int bins, Int n, Int stride, Int frames, const Real* x,
-                      const Real* g, const Real* h, const Real* covariances, const bool* in_separating,
-                      const Real* levels, const Int* reference, const Real* loading_and_step, Real* separating,
-                      Real* mixing, Real* out) {
-    const Int groups = (bins + GROUP - 1) / GROUP, size = 2 * n * stride, lanes_size = Step::size(n);
-    parallel(threads, batch * groups, lanes_size + COVARIANCE_SCRATCH + 2 * n * n, [=](Int index, Real* scratch) {
-      Step step(n, loading_and_step, scratch);
-      Real *const one_bin = scratch + lanes_size + COVARIANCE_SCRATCH, *const power = out + index * 2 * stride;
+                      const Real* mean, const Real* gains, const Real* h, const Real* covariances,
+                      const bool* in_separating, const Real* levels, const Int* reference, const Real* numbers,
+                      Real* separating, Real* mixing, Real* r) {
+    const Int groups = (bins + GROUP - 1) / GROUP, size = 2 * n * stride, lanes_size = step_scratch(n);
+    std::vector<Real> memory(batch * groups * 2 * stride);
+    Real *const parts = memory.data(), *const g = r;
+    for (Int t = 0; t < batch * frames; t++) g[t] = mean[t] * std::pow(r[t] * gains[t] + 1, -numbers[2]);
+
+    parallel(threads, batch * groups, lanes_size + COVARIANCE_SCRATCH + 2 * n * n, n, [=](Int index, Real* scratch, auto n) {
+      Step<decltype(n)> step(n, numbers, scratch);
+      Real* const one_bin = scratch + lanes_size + COVARIANCE_SCRATCH;
       const Int item = index / groups, begin = item * bins + index % groups * GROUP;
       const Int end = std::min(begin + GROUP, (item + 1) * bins);
-      std::fill_n(power, 2 * stride, 0);
       for (Int first = begin; first < end; first += LANES) {
         for (Int l = 0; l < LANES; l++) {
           const Int bin = std::min(first + l, end - 1);
@@ -565,10 +624,19 @@ struct Kernels {
           from_lane(l, step.new_w, n, separating + bin * 2 * n), from_lane(l, step.new_a, n, mixing + bin * 2 * n);
           from_lane(l, heard, n, one_bin);
           for (Int k = 0; k < 2 * n; k++) one_bin[k] *= levels[bin];
-          add_power(x + bin * size, one_bin, n, stride, false, power);
+          add_power(x + bin * size, one_bin, n, stride, false, parts + index * 2 * stride);
         }
       }
     });
+
+    for (Int item = 0; item < batch; item++, r += frames, mean += frames) {
+      Real* const sum = parts + item * groups * 2 * stride;
+      for (Int group = 1; group < groups; group++)
+        for (Int k = 0; k < 2 * stride; k += LANES) AT(sum + k) += AT(sum + group * 2 * stride + k);
+      double average = numbers[3];
+      for (Int t = 0; t < frames; t++) r[t] = sum[2 * t] + sum[2 * t + 1], average += r[t] * mean[t];
+      for (Int t = 0; t < frames; t++) r[t] /= Real(average);
+    }
   }
 };
 
@@ -596,12 +664,12 @@ EXPORT(pack)
 EXPORT(covariance)
 EXPORT(quadratic_form)
 EXPORT(apply_filter)
-EXPORT(output_power)
-EXPORT(pooled_power)
+EXPORT(band_power)
 EXPORT(correlate)
 EXPORT(power)
 EXPORT(masked)
 EXPORT(multiply)
+EXPORT(switch_criterion)
 EXPORT(solve)
 EXPORT(step)
 EXPORT(iterate)

@@ -4,6 +4,7 @@ import ctypes
 import functools
 import os
 import warnings
+from collections.abc import Callable
 from importlib.util import find_spec
 from typing import Any
 
@@ -13,7 +14,7 @@ from torch import Tensor
 from torchive.kernels.plain import PADDING
 from torchive.kernels.split import Split
 
-_GROUP = 32  # bins, as in kernels.cpp
+_GROUP = 32  # bins whose power one thread pools
 _INSTRUCTION_SETS = {"AVX512": ("avx512", "avx2", "generic"), "AVX2": ("avx2", "generic")}
 
 
@@ -58,7 +59,8 @@ def readable(tensor: Tensor) -> bool:
     """Say whether a tensor's values are in the host's memory, and nothing is tracing them."""
     if torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active():
         return False
-    return type(tensor) is Tensor and tensor.is_cpu
+    traced = torch.jit.is_tracing() or torch._C._len_torch_dispatch_stack()
+    return type(tensor) is Tensor and tensor.is_cpu and not traced
 
 
 def serves(*inputs: Tensor | float | None, backward: bool) -> bool:
@@ -124,38 +126,24 @@ def quadratic_form(x: Tensor, matrix: Tensor, frames: int) -> Tensor:
     return out
 
 
-def _filter(name: str, dtype: torch.dtype, x: Tensor, separating: Tensor, frames: int) -> Tensor:
+def apply_filter(x: Tensor, separating: Tensor, frames: int) -> Tensor:
     x, batch, bins, channels, stride = _mixture(x, frames)
     w = _dense(separating, x.dtype, batch, bins, channels)
-    out = x.new_empty(batch, bins, frames, dtype=dtype)
-    _call(name, x.dtype, batch * bins, channels, stride, frames, x, w, out)
+    out = x.new_empty(batch, bins, frames)
+    _call("apply_filter", x.dtype, batch * bins, channels, stride, frames, x, w, out)
     return out
 
 
-def apply_filter(x: Tensor, separating: Tensor, frames: int) -> Tensor:
-    return _filter("apply_filter", x.dtype, x, separating, frames)
-
-
-def output_power(x: Tensor, separating: Tensor, frames: int) -> Tensor:
-    return _filter("output_power", x.dtype.to_real(), x, separating, frames)
+def band_power(x: Tensor, separating: Tensor, frames: int, width: int) -> Tensor:
+    x, batch, bins, channels, stride = _mixture(x, frames)
+    w = _dense(separating, x.dtype, batch, bins, channels)
+    out = x.new_empty(batch, -(-bins // width), frames, dtype=x.dtype.to_real())
+    _call("band_power", x.dtype, batch, bins, channels, stride, frames, width, x, w, out)
+    return out
 
 
 def pooled_power(x: Tensor, separating: Tensor, frames: int) -> Tensor:
-    x, batch, bins, channels, stride = _mixture(x, frames)
-    w = _dense(separating, x.dtype, batch, bins, channels)
-    parts = _group_powers(x)
-    _call("pooled_power", x.dtype, batch, bins, channels, stride, x, w, parts)
-    return _pooled(parts, frames)
-
-
-def _group_powers(x: Tensor) -> Tensor:
-    batch, bins, _, stride = x.shape
-    return x.new_empty(batch, -(-bins // _GROUP), 2 * stride, dtype=x.dtype.to_real())
-
-
-def _pooled(parts: Tensor, frames: int) -> Tensor:
-    squares = parts.sum(1)
-    return squares[:, : 2 * frames : 2] + squares[:, 1 : 2 * frames : 2]
+    return band_power(x, separating, frames, _GROUP).sum(1)
 
 
 def correlate(x: Tensor, signal: Tensor) -> Tensor:
@@ -203,6 +191,14 @@ def solve(matrix: Tensor, vector: Tensor) -> Tensor:
     return out
 
 
+def switch_criterion(mixing: Tensor, covariance: Tensor, reference: Tensor) -> Tensor:
+    """Its twin is in ``torchive.functional``."""
+    out = mixing.new_empty(mixing.shape[:-1], dtype=mixing.dtype.to_real())
+    reference = _dense(reference.clamp(0, mixing.shape[-1] - 1), torch.int64, *out.shape, 1)
+    _call("switch_criterion", mixing.dtype, *_system(covariance, mixing), reference, out)
+    return out
+
+
 def unpredicted(x: Tensor, weights: Tensor, ridge: Tensor, delay: int, loading: float) -> Tensor:
     (batch, bins, channels, frames), taps, real = x.shape, ridge.shape[2], x.dtype.to_real()
     inputs = (
@@ -232,7 +228,7 @@ def _step_inputs(
 
 
 def step(weighted: Tensor, *inputs: Any) -> tuple[Tensor, Tensor]:
-    """This and the next two have their twins in ``torchive.extractor.fused``."""
+    """This and its adjoint have their twin in ``torchive.extractor.fused``."""
     w, a = (weighted.new_empty(weighted.shape[:-1]) for _ in range(2))
     _call("step", weighted.dtype, *_step_inputs(weighted, *inputs), w, a, None, None, None)
     return w, a
@@ -250,31 +246,42 @@ def step_adjoint(
     return v, c, w, a, log_size.sum()
 
 
-def iterate(
+def iterations(
     x: Tensor,
-    frame_weights: Tensor,
+    mean: Tensor,
+    gains: Tensor,
     point_weights: Tensor | None,
     covariance: Tensor,
     in_separating: Tensor,
     levels: Tensor,
     reference: Tensor,
-    separating: Tensor,
-    mixing: Tensor,
-    loading: float,
-    step_size: float,
-) -> tuple[Tensor, Tensor, Tensor]:
-    frames, real = frame_weights.shape[-1], x.dtype.to_real()
+    state: tuple[Tensor, Tensor, Tensor],
+    numbers: tuple[float, float, float],
+) -> Callable[[float], tuple[Tensor, ...]]:
+    """Return a function that takes one whole iteration of a step size, and returns the state.
+
+    ``extractor.scores.Gauss`` defines it. The state is ``w``, ``a`` and ``r``, of which one copy
+    is changed in place. The numbers are the loading, the weights' exponent and the floor of ``r``.
+    """
+    frames, real = mean.shape[-1], x.dtype.to_real()
     x, batch, bins, channels, stride = _mixture(x, frames)
-    w, a = (_dense(v, x.dtype, batch, bins, channels).clone() for v in (separating, mixing))
-    parts = _group_powers(x)
+    w, a = (_dense(vector, x.dtype, batch, bins, channels).clone() for vector in state[:2])
+    r = _dense(state[2], real, batch, frames).clone()
+    values = mean.new_tensor([numbers[0], 0, *numbers[1:]])
+    size, view = (batch, bins, channels, stride, frames), values.numpy()
     inputs = (
-        _dense(frame_weights, real, batch, frames),
+        _dense(mean, real, batch, frames),
+        _dense(gains, real, batch, frames),
         None if point_weights is None else _dense(point_weights, real, batch, bins, frames),
         _dense(covariance, x.dtype, batch, bins, channels, channels),
         _dense(in_separating, torch.bool, batch, bins),
         _dense(levels, real, batch, bins),
         _dense(reference, torch.int64, batch).remainder(channels),
-        levels.new_tensor([loading, step_size]),
     )
-    _call("iterate", x.dtype, batch, bins, channels, stride, frames, x, *inputs, w, a, parts)
-    return w, a, _pooled(parts, frames)
+
+    def iterate(step_size: float) -> tuple[Tensor, ...]:
+        view[1] = step_size
+        _call("iterate", x.dtype, *size, x, *inputs, values, w, a, r)
+        return w, a, r
+
+    return iterate

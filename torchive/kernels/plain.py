@@ -98,9 +98,13 @@ def apply_filter(x: Tensor, separating: Tensor, frames: int) -> Tensor:
     return product(stored(separating)[..., None].mH, unpadded(x, frames)).squeeze(-2)
 
 
-def output_power(x: Tensor, separating: Tensor, frames: int) -> Tensor:
-    """Return ``|wᴴxₜ|²`` as ``(batch, freq, time)``."""
-    return abs2(apply_filter(x, separating, frames))
+def band_power(x: Tensor, separating: Tensor, frames: int, width: int) -> Tensor:
+    """Return ``|wᴴxₜ|²`` summed over each ``width`` bins, as ``(batch, band, time)``."""
+    points = abs2(apply_filter(x, separating, frames))
+    if width == 1:
+        return points
+    points = torch.nn.functional.pad(points, (0, 0, 0, -points.shape[1] % width))
+    return points.unflatten(1, (-1, width)).sum(2)
 
 
 def pooled_power(x: Tensor, separating: Tensor, frames: int) -> Tensor:

@@ -91,9 +91,9 @@ INLINE V choose(const V& mask, const V& u, const V& v) {
 
 // Keeps the compiler from loading a vector again for each use, which makes loads the limit.
 #if defined(__GNUC__) && !defined(STANDARD_CPP) && defined(__AVX2__) && (VECTOR_BYTES <= 32 || defined(__AVX512F__))
-#define IN_REGISTERS(u, v) __asm__("" : "+v"(u), "+v"(v))
+#define IN_REGISTER(v) __asm__("" : "+v"(v))
 #else
-#define IN_REGISTERS(u, v)
+#define IN_REGISTER(v) static_cast<void>(v)
 #endif
 
 // GOMP_parallel of the OpenMP runtime that torch has loaded, if native.py found it there. Linking
