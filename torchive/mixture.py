@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from torchive import functional as fn
-from torchive.kernels import ops
+from torchive.kernels import lean, ops
 from torchive.kernels.plain import abs2, frame_mask, largest
 from torchive.kernels.precision import product, without_autocast
 from torchive.kernels.split import like
@@ -95,6 +95,8 @@ class Mixture:
 
     def weakness(self, power: Tensor, floor: float) -> Tensor:
         """Return ``floor/(P + floor)``, for the power ``P`` over its mean in time."""
+        if power.ndim == 3 and lean.serves(power):
+            return lean.Weakness.apply(power, self.mean.to(power.dtype), floor, FLOOR)
         scale = (floor * (self.average(power) + FLOOR)).reciprocal()
         return (power * scale).add_(1).reciprocal_()  # in place, to save two copies
 
@@ -105,4 +107,5 @@ class Mixture:
             pilot = torch.where(self.valid if pilot.ndim == 2 else self.valid[:, None], pilot, 0)
         peak = largest(pilot, tuple(range(1, pilot.ndim)))
         gain = torch.where(peak > fn.TINY, peak, 1).reciprocal()
-        return abs2(pilot * gain.reshape(-1, *[1] * (pilot.ndim - 1)))
+        gain = gain.reshape(-1, *[1] * (pilot.ndim - 1))
+        return lean.Square.apply(pilot, gain) if lean.serves(pilot) else abs2(pilot * gain)

@@ -1,9 +1,12 @@
+from functools import partial
+
 import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
 from torch.fx.experimental.proxy_tensor import make_fx
 
+from benchmarks.measuring import launches_and_bytes
 from tests.extractor.mixtures import DEGENERATE, known, snr
 from torchive import OGIVEExtractor
 from torchive import functional as fn
@@ -20,7 +23,9 @@ pytestmark = pytest.mark.skipif(native.library is None, reason="the kernels are 
     pilot=st.sampled_from([None, "frames", "points"]),
     step_size=st.sampled_from([0.01, 1.0, 1e3, float("inf")]),
 )
-def test_kernel_equals_the_equations(bins, channels, frames, pilot, step_size):
+def test_the_iterations_and_their_twin_equal_the_equations(
+    bins, channels, frames, pilot, step_size
+):
     x = torch.randn(2, bins, channels, frames, dtype=torch.cdouble)
     x[1, :, 0] = 0  # so that the items have different references
     extractor = OGIVEExtractor(
@@ -31,9 +36,18 @@ def test_kernel_equals_the_equations(bins, channels, frames, pilot, step_size):
         switch_period=2,
     )
     pilot = pilot and torch.rand(2, *[bins] * (pilot == "points"), frames).double()
+    lengths = [frames, frames - 3]
     with plain_path():
-        expected = extractor.solve(x, pilot, [frames, frames - 3])
-    torch.testing.assert_close(extractor.solve(x, pilot, [frames, frames - 3]), expected)
+        expected = extractor.solve(x.clone().requires_grad_(), pilot, lengths)
+        torch.testing.assert_close(extractor.solve(x, pilot, lengths), expected)
+    torch.testing.assert_close(extractor.solve(x, pilot, lengths), expected)
+
+
+def test_a_plain_iteration_launches_at_most_24_operators():
+    x = torch.randn(1, 9, 4, 40, dtype=torch.cfloat)
+    with plain_path():
+        one, two = (launches_and_bytes(partial(OGIVEExtractor(n), x))[0] for n in (1, 2))
+    assert 10 < two - one <= 24
 
 
 @pytest.mark.parametrize("channels", [2, 3, 4, 8])

@@ -1,16 +1,20 @@
-"""A step as one CPU operator.
+"""A step as one CPU operator, and whole iterations in few operators on any device.
 
-The function here defines it by the extractor's own equations. The kernel does a bin's small
-algebra while it is in cache, and keeps nothing but its inputs for the backward pass.
+The step's kernel does a bin's small algebra while it is in cache, and keeps nothing but its inputs
+for the backward pass. The iterations have no backward pass.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchive import functional as fn
-from torchive.kernels import native
+from torchive.kernels import native, plain
+from torchive.kernels.plain import real_inner
+from torchive.kernels.precision import product, widened, without_autocast
+from torchive.kernels.split import Split
 
 
 def step(
@@ -25,6 +29,72 @@ def step(
     metric = fn.step_metric(covariance, in_separating)
     moved = fn.implicit_step(separating, mixing, weighted, metric, in_separating, step_size)
     return fn.normalized(moved, covariance)
+
+
+def serves(*inputs: Tensor | float | None) -> bool:
+    """Say whether these inputs are run eagerly, in complex arithmetic and without gradients."""
+    if torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active():
+        return False
+    tensors = [value for value in inputs if isinstance(value, Tensor | Split)]
+    if any(isinstance(value, Split) for value in tensors) or torch.jit.is_tracing():
+        return False
+    return not (torch.is_grad_enabled() and any(value.requires_grad for value in tensors))
+
+
+def iterations(
+    x: Tensor,
+    mean: Tensor,
+    gains: Tensor,
+    point_weights: Tensor | None,
+    covariance: Tensor,
+    in_separating: Tensor,
+    levels: Tensor,
+    reference: Tensor,
+    state: tuple[Tensor, Tensor, Tensor],
+    numbers: tuple[float, float, float],
+) -> Callable[[float], tuple[Tensor, ...]]:
+    """Return the twin of ``native.iterations``.
+
+    A GPU pays for each operator, so all that stays the same between iterations is made here.
+    """
+    (loading, exponent, floor), channels = numbers, x.shape[2]
+    x = widened(x[..., : mean.shape[-1]])
+    conjugate = x.conj().resolve_conj()
+    if point_weights is not None:
+        conjugate *= point_weights[:, :, None]
+    offset = mean ** (-1 / exponent)  # takes the mean inside the power
+    slope = torch.where(mean > 0, gains * offset, 0)
+    identity = torch.eye(channels, dtype=mean.dtype, device=x.device)
+    added, raised = loading**2 * identity, 1 + loading * identity
+    metric, sign = fn.step_metric(covariance, in_separating), 2 * in_separating.to(mean.dtype) - 1
+    # One product with this gives w, a, and the entry of a that scales the output.
+    row = covariance.take_along_dim(reference[:, None, None, None], 2) * levels[..., None, None]
+    stack = torch.cat([identity.expand_as(covariance), covariance, row], 2)
+    tiny, floors = mean.new_full((), fn.TINY), widened(mean.new_full((), floor))
+
+    def iterate(step_size: float) -> tuple[Tensor, ...]:
+        nonlocal state
+        w, a, r = state
+        weights = torch.addcmul(offset, r, slope) ** -exponent
+        weighted = (x @ (conjugate * weights[:, None, None]).mT).to(w.dtype)
+        weighted = torch.addcmul(added, weighted, raised)
+        moment, nu = plain.multiply(weighted, w)
+        damping = (nu * real_inner(a, a) ** sign)[..., None, None]
+        system = torch.addcmul(weighted, metric, damping, value=1 / step_size)
+        w = w - plain.solve(system, torch.addcmul(moment, a, nu[..., None], value=-1))
+
+        parts = product(stack, w[..., None])[..., 0]
+        variance = real_inner(w, parts[..., channels:-1]).hypot(tiny)
+        parts = fn.scaled(parts, variance.rsqrt())
+        w, a, heard = parts[..., :channels], parts[..., channels:-1], parts[..., -1:]
+        output = ((w * heard.conj()).to(x.dtype)[..., None].mH @ x).to(w.dtype)
+        with without_autocast(x):
+            power = torch.linalg.vecdot(output, output, dim=1).real
+            average = torch.baddbmm(floors, widened(power), widened(mean)[..., None])
+        state = w, a, (power / average)[:, 0].to(mean.dtype)
+        return state
+
+    return iterate
 
 
 def _loaded(inputs: tuple[Tensor, ...]) -> tuple[Any, ...]:

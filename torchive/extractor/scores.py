@@ -1,12 +1,12 @@
 """Source models. Each turns the current output and the pilot into the terms of a step."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
 
 from torchive import functional as fn
+from torchive.extractor import fused
 from torchive.kernels import native, ops
 from torchive.kernels.plain import abs2
 from torchive.mixture import FLOOR, Mixture
@@ -40,8 +40,8 @@ class Gauss:
         self.points: Tensor | None = None
         self.fixed: Tensor | None = None
         self.levels = mixture.levels  # each bin's amplitude in r
-        # The fused kernel for one choice of branches, and the w and r that it last gave.
-        self.kernel: tuple[Tensor, Callable[[float], tuple[Tensor, ...]]] | None = None
+        # What the fused iterations were set up for, and the w and r that they last gave
+        self.branches: Tensor | None = None
         self.latest: tuple[Tensor | None, Tensor | None] = (None, None)
         if power is not None and power.ndim == 2:
             self.frames = mixture.relative(power + _SILENT_PILOT) / PILOT_FLOOR
@@ -53,7 +53,7 @@ class Gauss:
         return self.known_power(separating, mixing) * self.frames + 1
 
     def known_power(self, separating: Tensor, mixing: Tensor) -> Tensor:
-        """Return ``r``, from the fused kernel if ``w`` is its result."""
+        """Return ``r``, from the fused iterations if ``w`` is their result."""
         known, power = self.latest
         if known is separating and power is not None:
             return power
@@ -72,25 +72,21 @@ class Gauss:
     def fused_step(
         self, separating: Tensor, mixing: Tensor, in_separating: Tensor, step_size: float | Tensor
     ) -> tuple[Tensor, Tensor] | None:
-        """Return ``w`` and ``a`` after an implicit step, if the fused kernel can take it."""
+        """Return ``w`` and ``a`` after an implicit step, if no gradient has to pass it."""
         m = self.mixture
         inputs = (m.packed, separating, self.frames, self.points, step_size)
-        if not (self.follows_output and native.serves(*inputs, backward=False)):
+        at_hand = not isinstance(step_size, Tensor) or native.readable(step_size)
+        if not (self.follows_output and at_hand and fused.serves(*inputs)):
             return None
-        if (
-            not self.kernel
-            or self.kernel[0] is not in_separating
-            or self.latest[0] is not separating
-        ):
+        if self.branches is not in_separating or self.latest[0] is not separating:
             state = separating, mixing, self.known_power(separating, mixing)
             weights = m.mean, self.frames * torch.ones_like(m.mean), self.points
             fixed = m.covariance, in_separating, self.levels, m.reference[:, 0, 0]
             numbers = m.loading, self.exponent, FLOOR
-            self.kernel = (
-                in_separating,
-                native.iterations(m.packed, *weights, *fixed, state, numbers),
-            )
-        separating, mixing, power = self.kernel[1](float(step_size))
+            home = native if native.serves(*inputs, backward=False) else fused
+            self.iterate = home.iterations(m.packed, *weights, *fixed, state, numbers)
+            self.branches = in_separating
+        separating, mixing, power = self.iterate(float(step_size))
         self.latest = separating, power
         return separating, mixing
 

@@ -4,7 +4,6 @@ import torch
 from torch import Tensor
 
 from torchive import functional as fn
-from torchive.extractor import fused  # noqa: F401 (registers ops.step)
 from torchive.extractor.scores import Gauss, Tanh
 from torchive.kernels import native, ops
 from torchive.kernels.plain import abs2

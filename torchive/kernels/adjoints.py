@@ -50,7 +50,7 @@ def covariance(
         if needs[1]:
             grad_g = (form if h is None else form * h).sum(1)
         if h is not None and needs[2]:
-            grad_h = form * g[:, None]
+            grad_h = form * g[:, None] if needs[1] else form.mul_(g[:, None])
     return grad_x, grad_g, grad_h, None
 
 

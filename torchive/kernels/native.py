@@ -260,7 +260,7 @@ def iterations(
 ) -> Callable[[float], tuple[Tensor, ...]]:
     """Return a function that takes one whole iteration of a step size, and returns the state.
 
-    ``extractor.scores.Gauss`` defines it. The state is ``w``, ``a`` and ``r``, of which one copy
+    Its twin is in ``extractor.fused``. The state is ``w``, ``a`` and ``r``, of which one copy
     is changed in place. The numbers are the loading, the weights' exponent and the floor of ``r``.
     """
     frames, real = mean.shape[-1], x.dtype.to_real()

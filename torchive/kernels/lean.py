@@ -1,0 +1,59 @@
+"""Two formulas on a whole pilot, whose backward passes make one tensor of its size, not six."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchive.kernels.precision import product, without_autocast
+
+
+def serves(values: Tensor) -> bool:
+    """Say whether eager autograd is recording real values. Other callers see the formulas."""
+    traced = torch.compiler.is_compiling() or torch.jit.is_tracing()
+    if traced or torch._C._are_functorch_transforms_active():
+        return False
+    return torch.is_grad_enabled() and values.requires_grad and not values.is_complex()
+
+
+class Square(torch.autograd.Function):
+    """``(pilot·gain)²``, for a constant gain."""
+
+    @staticmethod
+    def forward(ctx: Any, pilot: Tensor, gain: Tensor) -> Tensor:
+        ctx.save_for_backward(pilot, gain)
+        return (pilot * gain).square_()
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None]:
+        pilot, gain = ctx.saved_tensors
+        return (pilot * gain).mul_(grad).mul_(2 * gain), None
+
+
+class Weakness(torch.autograd.Function):
+    """``1/(sP + 1)`` with ``s = 1/(floor·(P̄ + least))``, where ``mean`` averages over time."""
+
+    @staticmethod
+    def forward(ctx: Any, power: Tensor, mean: Tensor, floor: float, least: float) -> Tensor:
+        weak = (power / (floor * (_sum(power, mean[:, None]) + least))).add_(1).reciprocal_()
+        ctx.save_for_backward(power, mean[:, None], weak)
+        ctx.floor, ctx.least = floor, least
+        return weak
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
+        power, mean, weak = ctx.saved_tensors
+        average = _sum(power, mean) + ctx.least
+        direct = (grad * weak).mul_(weak).div_(-ctx.floor * average)
+        through_average = _sum(direct, power) / average
+        if torch.is_grad_enabled():  # for a second derivative, that sum keeps `direct`
+            direct = direct.clone()
+        return direct.addcmul_(through_average, mean, value=-1), None, None, None
+
+
+def _sum(values: Tensor, weights: Tensor) -> Tensor:
+    """Return the weighted sum over time, ``(batch, freq, 1)``, with no product in between."""
+    with without_autocast(values):
+        if weights.shape[1] == 1:
+            return product(values, weights.mT)
+        return product(values[..., None, :], weights[..., None])[..., 0]
