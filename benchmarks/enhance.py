@@ -11,6 +11,7 @@ a peak of 0.5. It does not notice lost words, so run recognition.py beside it.
 import argparse
 import warnings
 from collections import defaultdict
+from functools import partial
 from pathlib import Path
 from statistics import fmean
 
@@ -23,7 +24,6 @@ from simulated import RATE, si_sdr
 from tqdm import tqdm
 
 from torchive import Dereverberator, PostFilter, demo, enhance, extract
-from torchive.frames import ShortFrames
 from torchive.io import AUDIO_SUFFIXES, read_audio, read_manifest
 from torchive.io.report.previews import RANGE, spectrograms
 from torchive.pipeline import load_extractor
@@ -100,18 +100,21 @@ def speed(options: dict) -> None:
 
     torch.set_num_threads(1)
     audio, rate = read_audio(demo.MIXTURE)
-    x = ShortFrames(rate, 4).analyze(torch.from_numpy(audio)).permute(2, 0, 1).contiguous()
-    calls = {
-        "nara_wpe": lambda: wpe(x.numpy(), taps=12, delay=4, iterations=3),
-        "ours": lambda: Dereverberator(12, 4, 3)(x[None]),
-        "enhance": lambda: enhance(audio, rate, **options),
-    }
-    with threadpool_limits(1):
-        took = seconds(calls, 3, torch.device("cpu"))
-    rows = {
-        "`Dereverberator` against nara_wpe": [f"{took['nara_wpe'] / took['ours']:.1f}×"],
-        "`enhance` against real time": [f"{audio.shape[1] / rate / took['enhance']:.0f}×"],
-    }
+    rows, cpu = {}, torch.device("cpu")
+    for window, taps, delay in (1024, 12, 4), (512, 20, 6):  # ours, and nara_wpe's best
+        hann = torch.hann_window(window)
+        x = torch.stft(torch.from_numpy(audio), window, window=hann, return_complex=True)
+        x = x.transpose(0, 1).contiguous()
+        calls = {
+            "nara_wpe": partial(wpe, x.numpy(), taps=taps, delay=delay, iterations=3),
+            "ours": partial(Dereverberator(taps, delay, 3), x[None]),
+        }
+        with threadpool_limits(1):
+            took = seconds(calls, 3, cpu)
+        name = f"`Dereverberator` against nara_wpe, {taps} taps on {1000 * window // rate} ms"
+        rows[name] = [f"{took['nara_wpe'] / took['ours']:.1f}×"]
+    took = seconds({"enhance": partial(enhance, audio, rate, **options)}, 3, cpu)
+    rows["`enhance` against real time"] = [f"{audio.shape[1] / rate / took['enhance']:.0f}×"]
     table("4 microphones, one core", ["speed"], rows)
 
 

@@ -73,14 +73,15 @@ class Dereverberator(nn.Module):
             y = self._unpredicted(x, valid / variance, ridge)
             variance = _power(y).mean(2) + floor
 
-        late = torch.where(valid[:, :, None], x - y, 0)
         if self.cautious:
             gains = ((at_first / variance).log() * valid).sum(2, keepdim=True) / counts
             weight = level.sqrt() * (peaks / peaks.amax(1, keepdim=True))[..., None]
             gain = (gains * weight).sum(1, keepdim=True) / weight.sum(1, keepdim=True)
             share = (gain / (_DRY_GAIN + _CHANCE / counts) - 1) / (_SURE - 1)
-            late = fn.rescaled(late, share.clamp(0, 1))
-        return fn.rescaled(x - late, peaks[..., None])
+            parts = torch.view_as_real(x), torch.view_as_real(y)
+            y = torch.view_as_complex(torch.lerp(*parts, share.clamp(0, 1)[..., None, None]))
+        y = fn.rescaled(y, peaks[..., None])
+        return y if lengths is None else torch.where(valid[:, :, None], y, 0)
 
     def _unpredicted(self, x: Tensor, weights: Tensor, ridge: Tensor) -> Tensor:
         loading = fn.loading(x.dtype, ridge.shape[2] * ridge.shape[3])

@@ -3,6 +3,7 @@
 #include <memory>
 
 #include "../../torchive/kernels/kernels.cpp"
+#include "../../torchive/kernels/prediction.cpp"
 
 template <typename Real>
 bool run(Int channels, Int frames, Int bins) {
@@ -44,6 +45,11 @@ bool run(Int channels, Int frames, Int bins) {
           nullptr, nullptr, nullptr);
   K::step(1, all, channels, v.data(), v.data(), in_w.get(), w.data(), w.data(), numbers, moved.data(), coupled.data(),
           grad_v.data(), grad_c.data(), forms.data());
+
+  const Int taps = 5;
+  Buffer ridge(2 * taps * channels, 1), dry(4 * channels * frames);
+  const Int wpe[] = {1, 2, channels, frames, taps, 7, Int(x.data()), Int(h.data()), Int(ridge.data()), Int(&loading), Int(dry.data())};
+  Predictor<Real>::run(wpe);
 
   // V⁻¹Vw is w, and the first bin's energy is the same by three routes.
   bool right = std::all_of(back.begin(), back.end(), [](Real b) { return std::abs(b - 1) < 1e-3; });
