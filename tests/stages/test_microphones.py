@@ -63,6 +63,7 @@ def playing(channel):
 
 MOMENTS = [(1, 1.2), (4.5, 4.8)]
 BANG = during(noise(7) * np.exp(-(TIME - 3).clip(0) * 30), [(3, 3.2)], RATE)
+BEEP = during(np.sin(2 * np.pi * 800 * TIME), [(3, 3.3)], RATE)
 # The recording, its fault, the faulty channels, and the new number of the healthy first channel.
 FAULTS = {
     "hiss first": (added(0, 0.3 * noise(4)), "foreign", (0,), 1),
@@ -84,6 +85,10 @@ FAULTS = {
     ),
     "clipping": (changed(2, (30 * HEALTHY[2]).clip(-20, 20)), "clipping", (2,), 0),
     "slam": (HEALTHY + 3 * heard(BANG, 8), "bangs", (0, 1, 2, 3), 0),
+    "clap": (HEALTHY + 2 * heard(during(BANG, [(3, 3.01)], RATE), 8), "bangs", (0, 1, 2, 3), 0),
+    "beep": (HEALTHY + 3 * heard(BEEP, 8), "bangs", (0, 1, 2, 3), 0),
+    "gain knob": (changed(3, HEALTHY[3] * np.where(TIME > 5.5, 4, 1)), "gain", (3,), 0),
+    "automatic gain": (added(4, HEALTHY.mean(0) * 3 ** np.sin(7 * TIME)), "gain", (4,), 0),
 }
 
 
@@ -105,7 +110,7 @@ def test_a_fault_is_named(name):
 def test_the_talker_survives_it(name, blind, twins):
     with pytest.warns(UserWarning, match=rf"channel.* {FAULTS[name][2][0]}\b"):
         output = torchive.extract(FAULTS[name][0].astype("f4"), RATE, blind=blind)
-    kept = (TIME < 2.9) | (TIME > 3.4) if name == "slam" else TIME >= 0
+    kept = (TIME < 2.9) | (TIME > 3.4) if FAULTS[name][1] == "bangs" else TIME >= 0
     assert snr(output[kept], TARGET[0, kept]) > min(twins[blind], 18) - 3
 
 
@@ -152,6 +157,11 @@ def test_a_lapel_is_neither_a_loudspeaker_nor_knocked():
         ]
     ).astype("f4")
     assert torchive.screen(recording, RATE).findings == ()
+
+
+def test_a_raised_voice_is_no_bang():
+    shout = during(voice(0, SECONDS, 120, RATE), [(3, 3.5)], RATE)
+    assert torchive.screen((HEALTHY + 2.5 * heard(shout, 1)).astype("f4"), RATE).findings == ()
 
 
 def test_a_microphone_is_used_while_it_is_good_in_a_long_recording():

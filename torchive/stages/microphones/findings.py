@@ -19,6 +19,7 @@ _FAULTS = {
     ),
     "dropouts": ("cuts out", _REBUILT),
     "clipping": ("clips", _REBUILT),
+    "gain": ("changes its gain", _REBUILT),
     "bursts": ("has knocks or crackle of its own", _REBUILT),
     "offset": ("has a DC offset", "it was removed"),
     "bangs": ("has a loud moment that is not speech", "it was turned down"),
@@ -34,7 +35,7 @@ class Finding:
     Attributes:
         channels: counted from 0
         fault: ``dead``, ``foreign``, ``processed``, ``playback``, ``clock``, ``dropouts``,
-            ``clipping``, ``bursts``, ``offset`` or ``bangs``
+            ``clipping``, ``gain``, ``bursts``, ``offset`` or ``bangs``
         spans: when, as ``(start, end)`` in seconds
         message: the channels, the fault, the times and what was done, in words
     """
@@ -74,7 +75,9 @@ class Log:
         findings = []
         for (fault, times), channels in groups.items():
             (what, action), numbers = _FAULTS[fault], tuple(names[c] for c in channels)
-            who = f"channel {numbers[0]}"
+            when, who = _when(times, duration), f"channel {numbers[0]}"
+            if when == "throughout" and action == _REBUILT:
+                action = _LEFT_OUT
             if len(numbers) > 1:
                 who = f"each of the channels {', '.join(map(str, numbers))}"
             if replaced and replaced[0] in channels and fault not in ("offset", "bangs"):
@@ -82,7 +85,7 @@ class Log:
                 action += (
                     f", so the output is the talker as channel {names[replaced[1]]} hears them"
                 )
-            message = f"{who} {what} {_when(times, duration)}: {action}"
+            message = f"{who} {what} {when}: {action}"
             findings.append(Finding(numbers, fault, times, message))
         return findings
 

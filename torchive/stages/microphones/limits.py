@@ -16,6 +16,8 @@ BURST: Final = 12.0  # dB over the other microphones, in two bands at once
 DROPOUT: Final = 20.0  # dB under the other microphones
 HEARD: Final = 0.15  # a coherence above which such moments are somebody near that microphone
 LOST: Final = 0.3  # of its usual agreement with the others, under which it holds something else
+GAIN: Final = 2.0  # dB from its usual gain
+PREDICTED: Final = 0.7  # mean cosine of its phase error, above which the others tell its gain
 CLIPPED: Final = 0.05  # of a frame's samples at the peak: fewer do less harm than rebuilding
 USELESS: Final = 0.75  # of a block: a microphone that is bad for longer is bad throughout
 

@@ -1,6 +1,4 @@
-"""The moments of a block in which a microphone is bad, or all hear a bang."""
-
-from itertools import pairwise
+"""The moments of a block in which a microphone is bad."""
 
 import numpy as np
 import torch
@@ -9,14 +7,11 @@ from torch.nn.functional import avg_pool1d, max_pool1d, pad
 
 from torchive.frames import ShortFrames
 from torchive.stages.coherence import STRIDE, Spectra
-from torchive.stages.levels import ratio
-from torchive.stages.microphones import limits
-from torchive.stages.pitch import pitches, seems_speech
+from torchive.stages.levels import power, ratio
+from torchive.stages.microphones import limits, repairs
 
 _EDGES = (0, 150, 400, 1000, 2500, 6000)  # hertz
 _PER_DB = 0.2302585  # the natural logarithm of a power ratio of one decibel
-_VOWEL_BANDS = 4
-_RINGING = 10  # frames: a bang rings on for twice as many
 
 
 class Bands:
@@ -41,9 +36,13 @@ class Bands:
 
     def spans(self, frames: Tensor, length: int) -> list[tuple[float, float]]:
         """Return the runs of true ``(frame,)`` in seconds, within so many samples."""
-        edges = pad(frames.int(), (1, 1)).diff().nonzero()[:, 0]
-        times = ((edges - 0.5) * self.frames.hop).clamp(0, length) / self.rate
-        return list(pairwise(times.tolist()))[::2]
+        times = ((torch.tensor(runs(frames)) - 0.5) * self.frames.hop).clamp(0, length) / self.rate
+        return [(start, end) for start, end in times.tolist()]
+
+
+def runs(frames: Tensor) -> list[list[int]]:
+    """Return where each run of true ``(frame,)`` starts and stops."""
+    return pad(frames.int(), (1, 1)).diff().nonzero().view(-1, 2).tolist()
 
 
 def widened(values: Tensor, reach: int) -> Tensor:
@@ -59,8 +58,13 @@ def _of_the_others(values: Tensor) -> Tensor:
     return torch.where(values <= below, above, below)
 
 
-def bad_moments(bands: Bands, spectra: Spectra, array: list[int]) -> tuple[Tensor, Tensor]:
-    """Return an array's dropouts ``(channel, frame)`` and bursts ``(channel, band, frame)``."""
+def bad_moments(
+    bands: Bands, spectra: Spectra, array: list[int], near: set[int]
+) -> tuple[Tensor, Tensor]:
+    """Return an array's dropouts ``(channel, frame)`` and bursts ``(channel, band, frame)``.
+
+    ``near`` gathers the channels that somebody has spoken close to. Those have no bursts.
+    """
     level = bands.power[array]
     total = level.sum(1)
     # Beside its own loud moments a microphone is silent, and another one is not.
@@ -89,7 +93,11 @@ def bad_moments(bands: Bands, spectra: Spectra, array: list[int]) -> tuple[Tenso
         missed = under[index] & (heard > heard.quantile(0.8))
         if missed.any() and spectra.coherence(channel, others, apart < -10) < limits.HEARD:
             dropouts[index] |= under[index]
-        if over[index].any() and spectra.coherence(channel, others, apart > 10) < limits.HEARD:
+        if channel in near or not over[index].any():
+            continue
+        if spectra.coherence(channel, others, apart > 10) >= limits.HEARD:
+            near.add(channel)
+        else:
             raised = lead[index] > limits.BURST / 3
             raised |= raised.float().mean(0) > 0.6  # a broad one is under the speech too
             bursts[index] = widened(over[index], 3) & widened(raised, 1)
@@ -124,13 +132,13 @@ def strayed(spectra: Spectra, array: list[int], frames: int) -> Tensor:
     share = ratio(agreement, usual.clamp_min(0))
     heard = (x != 0).any(0)
     lost = (share < limits.LOST) & (usual > 0.6) & (share.quantile(0.6, 0) > 0.7) & heard
-    times = torch.arange(frames) * ShortFrames(spectra.rate, 2).hop / spectra.hop - 1
     lost = ~widened(~lost, 2)  # what is over within half a second is a burst, or chance
     loudness = spectra.loudness[array].mean(2).median(0).values
     for index in lost.any(1).nonzero()[:, 0].tolist():
         first, *others = (array[:index] + array[index + 1 :])[:8]
-        runs = lost[index] * (lost[index].diff(prepend=lost.new_zeros(1))).cumsum(0)
-        for during in (runs == run for run in runs.unique().tolist() if run):
+        for start, stop in runs(lost[index]):
+            during = torch.zeros_like(lost[index])
+            during[start:stop] = True
             where = widened(during, 1)[:, None].expand(spectra.levels.shape[1:])
             own = spectra.coherence(array[index], [first, *others], where)
             # Another talker turns the phases too, but keeps them steady. And a close-talk
@@ -140,28 +148,40 @@ def strayed(spectra: Spectra, array: list[int], frames: int) -> Tensor:
             )
             if steady or loudness[during].max() < loudness.quantile(0.7):
                 lost[index] &= ~during
-    return widened(lost, 4)[:, times.round().long().clamp(0, lost.shape[1] - 1)]
+    return _on_short_frames(widened(lost, 4), spectra, frames)
 
 
-def bang_gains(bands: Bands, samples: Tensor, array: list[int]) -> Tensor | None:
-    """Return ``(band, frame)`` gains for moments that outweigh all else and are not speech."""
-    level = bands.power[array]
-    level = ratio(level, level.sum(1).quantile(0.9, 1)[:, None, None].clamp_min(1e-12))
-    level = level.median(0).values
-    total, low = level.sum(0), level[:_VOWEL_BANDS].sum(0)
-    # A sibilant can be as loud, and is not voiced either, but it has nothing low in it.
-    loud = (total > 10 ** (limits.BANG / 10)) & (low > 10 ** (limits.BANG / 20) * low.quantile(0.9))
-    if total[loud].sum() <= limits.OUTWEIGHS * total[~loud].sum():
-        return None
-    during = widened(loud, 1).repeat_interleave(bands.frames.hop)[: samples.shape[1]]
-    waveform = samples[array[0]]
-    voiced = len(pitches(waveform * during, bands.rate)) > max(0.2 * int(loud.sum()), 1)
-    if seems_speech(waveform * ~during, bands.rate):
-        if voiced and total.max() < 10 ** (limits.BANG / 5):  # a raised voice
-            return None
-    elif voiced or max(end - start for start, end in bands.spans(loud, len(waveform))) > 0.3:
-        return None  # it is all that was said
-    ringing = pad(widened(loud, _RINGING), (_RINGING, 0))[: len(loud)]
-    moments = widened(loud, 2) | (ringing & (widened(total, 2) > 1))
-    ceiling = level[:, ~loud].mean(1, keepdim=True) / 4
-    return torch.where(moments, ratio(ceiling, widened(level, 1)).clamp_max(1).sqrt(), 1)
+def regained(spectra: Spectra, array: list[int], frames: int) -> Tensor:
+    """Return the short frames ``(channel, frame)`` in which one of an array is at another gain.
+
+    The others then predict its phases as well as ever, but not its level. Somebody who speaks
+    close to a microphone changes both. A gain that keeps changing is never right.
+    """
+    found = torch.zeros(len(array), frames, dtype=torch.bool)
+    levels = spectra.levels[array].nanmean(2)
+    apart = levels - levels.nanmedian(0).values
+    low, high = apart.nanquantile(torch.tensor([0.05, 0.95]), 1)
+    swing, index = (high - low).nan_to_num(0).max(0)
+    if len(array) < 3 or swing < 2 * limits.GAIN:  # of two, either could be the one
+        return found
+    x = spectra.x[..., ::STRIDE].permute(2, 0, 1)
+    own, others = x[:, array[index], None], x[:, (array[:index] + array[index + 1 :])[:8]]
+    weighted = others * ratio(torch.ones(()), power(others).mean(1, keepdim=True))
+    predicted = repairs.regression(weighted @ others.mH, weighted @ own.mH).mH @ others
+    own, predicted = own[:, 0], predicted[:, 0]
+    sure = (own * predicted.conj()).sgn().real.mean(0) > limits.PREDICTED
+    if sure.float().mean() < 0.5:
+        return found
+    gain = 10 * ratio(power(own), power(predicted)).median(0).values.log10()
+    off = sure & ((gain - gain[sure].median()).abs() > limits.GAIN)
+    # A near talker raises the level by far more than the prediction misses.
+    if off.float().mean() < 0.08 or (apart[index] - gain)[sure].std() > gain[sure].std() / 2:
+        return found
+    off = widened(off, 1)
+    found[index] = True if len(runs(off)) > 3 else _on_short_frames(off, spectra, frames)
+    return found
+
+
+def _on_short_frames(values: Tensor, spectra: Spectra, frames: int) -> Tensor:
+    times = torch.arange(frames) * ShortFrames(spectra.rate, 2).hop / spectra.hop - 1
+    return values[..., times.round().long().clamp(0, values.shape[-1] - 1)]

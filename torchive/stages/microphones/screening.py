@@ -5,7 +5,7 @@ import torch
 from torch import Tensor
 
 from torchive.stages.coherence import Spectra
-from torchive.stages.microphones import belonging, limits, moments, repairs
+from torchive.stages.microphones import bangs, belonging, limits, moments, repairs
 from torchive.stages.microphones.findings import Log
 
 _SHORTEST = 1.0  # seconds: less says too little about which channels belong together
@@ -32,6 +32,7 @@ class Screen:
         self.log, self.rebuilder = Log(), repairs.Rebuilder(rate)
         self.gains, self.levelled = [1.0] * channels, set[int]()
         self.faults: dict[int, str] = {}
+        self.near: set[int] = set()
         self.substitute: int | None = None
         self.length, self.heard, self.varied = 0, False, False
 
@@ -144,13 +145,15 @@ class Screen:
         bad = torch.zeros(len(samples), *bands.power.shape[1:], dtype=torch.bool)
         bad[absent] = True
         if len(array) > 1 and length >= _SHORTEST * self.rate:
-            dropouts, bursts = moments.bad_moments(bands, spectra, array)
+            dropouts, bursts = moments.bad_moments(bands, spectra, array, self.near)
             faults = {
                 "dropouts": dropouts | moments.strayed(spectra, array, frames),
                 "clipping": moments.clipped(bands, self.given[array]),
             }
-            bad[array] = bursts | (faults["dropouts"] | faults["clipping"])[:, None]
-            faults["bursts"] = bursts.any(1) & ~faults["dropouts"]
+            spoilt = faults["dropouts"] | faults["clipping"]
+            faults["gain"] = moments.regained(spectra, array, frames) & ~spoilt.any(1, keepdim=True)
+            bad[array] = bursts | (spoilt | faults["gain"])[:, None]
+            faults["bursts"] = bursts.any(1) & ~(faults["dropouts"] | faults["gain"])
             for fault, rows in faults.items():
                 for channel, row in zip(array, rows, strict=True):
                     self._note(fault, channel, bands.spans(row, length))
@@ -167,10 +170,10 @@ class Screen:
             bands = moments.Bands(samples, self.rate)
         if share[used].max() < 0.1:
             self.rebuilder.learn(samples, relative, used)
-        if (gains := moments.bang_gains(bands, samples, used)) is not None:
-            samples = repairs.masked(samples, gains[bands.of_bin], self.rate)
+        if (loud := bangs.find(bands, samples, used)) is not None:
+            samples = repairs.masked(samples, bangs.gains(bands, samples[used], loud), self.rate)
             for channel in used:
-                self._note("bangs", channel, bands.spans((gains < 1).any(0), length))
+                self._note("bangs", channel, bands.spans(loud, length))
         return samples, used
 
 
