@@ -34,7 +34,7 @@ def find(bands: Bands, samples: Tensor, array: list[int]) -> Tensor | None:
         if alone:
             said = voiced or len(sound) > _LONGEST * rate
         else:  # a voice is not raised by more than this
-            said = voiced and total[start:stop].max() < 10 ** (limits.BANG / 5)
+            said = voiced and float(total[start:stop].max()) < 10 ** (limits.BANG / 5)
         if not said or _tonal(sound):
             ringing = int((total[stop : stop + _RINGING] > 1).cumprod(0).sum())
             moments[max(start - 1, 0) : stop + ringing + 1] = True
