@@ -103,9 +103,10 @@ def main() -> None:
     parser.add_argument("--files", type=int, default=200)
     parser.add_argument("--minutes", type=float, default=60, help="compared with a tenth of that")
     parser.add_argument("--blind", action="store_true")
+    parser.add_argument("--command", choices=["extract", "enhance"], default="extract")
     args = parser.parse_args()
     mixtures = [entry.mixture[0] for entry in read_manifest(args.manifest)]
-    command = ["-m", "torchive", "extract", *["--blind"] * args.blind]
+    command = ["-m", "torchive", args.command, *["--blind"] * args.blind]
 
     def show(row: Row) -> None:
         print(f"| {' | '.join(row)} |", flush=True)
