@@ -1,20 +1,18 @@
 # A stage of the shipped post-filter's training, on one CPU core, behind the frozen shipped pilot.
-# It takes the data as configs/shipped.yaml does. To go on from the shipped post-filter, add
-# --model.pretrained_postfilter shipped. Without a CPU that has bfloat16, set the precision to 32.
+# It takes the data as configs/shipped.yaml does. Give each stage a new --data.seed. On a CPU that
+# has bfloat16, add --trainer.precision bf16-mixed.
 version: 1
 trainer:
   default_root_dir: runs/postfilter
   accelerator: cpu
-  precision: bf16-mixed
-  max_time: "00:01:30:00"  # days:hours:minutes:seconds
+  max_time: "00:01:00:00"  # days:hours:minutes:seconds
   val_check_interval: 3000
   gradient_clip_val: 5.0
 model:
   pretrained: shipped
   freeze_extractor: true
   bypass: 0.3
-  postfilter:
-    class_path: torchive.PostFilter
+  pretrained_postfilter: shipped
   loss:
     class_path: torchive.training.SpectralLoss
   optimizer:
@@ -22,7 +20,7 @@ model:
     init_args:
       betas: [0.9, 0.98]
       precondition_frequency: 30
-  learning_rate: 0.003
+  learning_rate: 0.002
   warmup_steps: 50
 data:
   class_path: torchive.training.MixingDataModule
@@ -33,7 +31,7 @@ data:
     measured_share: 0.4
     gate_speech: true
     seconds: 4.0
-    batch_size: 8
+    batch_size: 4
     durations: {2.0: 1.0, 4.0: 3.0, 8.0: 2.0}
     sample_rates: {8000: 1, 16000: 12}
     microphones: {2: 6, 3: 2, 4: 4, 6: 0.5, 8: 1}

@@ -47,18 +47,18 @@ data:
     gate_speech: true
     seconds: 6.0
     batch_size: 4
-    durations: {2.0: 1.0, 6.0: 3.0, 12.0: 2.0, 20.0: 2.0}
+    durations: {2.0: 0.7, 6.0: 2.0, 12.0: 4.0, 20.0: 1.5}
     sample_rates: {8000: 3, 16000: 1}
-    microphones: {2: 4, 3: 2, 4: 5, 5: 1, 6: 1, 7: 0.5, 8: 2}
+    microphones: {2: 4, 3: 1.5, 4: 5, 5: 0.5, 6: 1, 7: 0.5, 8: 3}
     rooms:
       count: 400
       t60: [0.15, 0.9]
       separation: 15.0
       stops: 48
     scenes:
-      kinds: {noise: 0.33, talker: 0.52, clean: 0.06, babble: 0.09}
-      guidance: {none: 0.62, activity: 0.2, signal: 0.14, both: 0.04}
-      motion: {still: 0.5, sway: 0.12, walk: 0.38}
+      kinds: {noise: 0.26, talker: 0.63, clean: 0.04, babble: 0.07}
+      guidance: {none: 0.52, activity: 0.32, signal: 0.12, both: 0.04}
+      motion: {still: 0.6, sway: 0.08, walk: 0.32}
       snr: [-5.0, 10.0]
       clean_snr: [15.0, 45.0]
       sensor_snr: [30.0, 60.0]

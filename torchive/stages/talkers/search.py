@@ -54,7 +54,9 @@ def search(segment: Segment, guidance: Sequence[GuidanceKind]) -> Talker:
             best = score + bonus, score, talker, pilot
     assert best is not None
     _, score, talker, pilot = best
-    if last is None and not segment.learned:  # a network mostly holds on to a talker by itself
+    if segment.learned:  # labels with few gaps would let a network drift to a louder rival
+        last = _times(talker.output.abs(), weights(segment, guidance))
+    elif last is None:
         last = pilot
     refined = segment.solve(last, talker.mixing)
     slack = LIMITS.refinement_slack if same_source(refined, talker, LIMITS.same_source) else 0
