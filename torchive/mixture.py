@@ -96,7 +96,7 @@ class Mixture:
     def weakness(self, power: Tensor, floor: float) -> Tensor:
         """Return ``floor/(P + floor)``, for the power ``P`` over its mean in time."""
         if power.ndim == 3 and lean.serves(power):
-            return lean.Weakness.apply(power, self.mean.to(power.dtype), floor, FLOOR)
+            return lean.Weakness.apply(power, self.mean.to(power.dtype), floor, FLOOR)[0]
         scale = (floor * (self.average(power) + FLOOR)).reciprocal()
         return (power * scale).add_(1).reciprocal_()  # in place, to save two copies
 

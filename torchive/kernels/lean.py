@@ -31,24 +31,27 @@ class Square(torch.autograd.Function):
 
 
 class Weakness(torch.autograd.Function):
-    """``1/(sP + 1)`` with ``s = 1/(floor·(P̄ + least))``, where ``mean`` averages over time."""
+    """``1/(P/(floor·P̄) + 1)`` and ``P̄``, the mean over time plus ``least``. ``P`` is not kept."""
 
     @staticmethod
-    def forward(ctx: Any, power: Tensor, mean: Tensor, floor: float, least: float) -> Tensor:
-        weak = (power / (floor * (_sum(power, mean[:, None]) + least))).add_(1).reciprocal_()
-        ctx.save_for_backward(power, mean[:, None], weak)
-        ctx.floor, ctx.least = floor, least
-        return weak
+    def forward(
+        ctx: Any, power: Tensor, mean: Tensor, floor: float, least: float
+    ) -> tuple[Tensor, Tensor]:
+        average = _sum(power, mean[:, None]) + least
+        weak = (power / (floor * average)).add_(1).reciprocal_()
+        ctx.save_for_backward(mean[:, None], weak, average)
+        ctx.floor = floor
+        return weak, average
 
     @staticmethod
-    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
-        power, mean, weak = ctx.saved_tensors
-        average = _sum(power, mean) + ctx.least
-        direct = (grad * weak).mul_(weak).div_(-ctx.floor * average)
-        through_average = _sum(direct, power) / average
-        if torch.is_grad_enabled():  # for a second derivative, that sum keeps `direct`
-            direct = direct.clone()
-        return direct.addcmul_(through_average, mean, value=-1), None, None, None
+    def backward(ctx: Any, grad: Tensor, grad_average: Tensor) -> tuple[Tensor | None, ...]:
+        mean, weak, average = ctx.saved_tensors
+        part = grad * weak
+        grad_average = grad_average + (part.sum(-1, keepdim=True) - _sum(part, weak)) / average
+        if torch.is_grad_enabled():  # for a second derivative, that sum keeps `part`
+            part = part.clone()
+        direct = part.mul_(weak).div_(-ctx.floor * average)
+        return direct.addcmul_(grad_average, mean), None, None, None
 
 
 def _sum(values: Tensor, weights: Tensor) -> Tensor:
