@@ -35,7 +35,7 @@ def search(segment: Segment, guidance: Sequence[GuidanceKind]) -> Talker:
 
     A pilot alone can lead to the wrong person: in each bin, or altogether. So the guidance only
     propose one candidate. The others are the segment's sources, found by where they sit. The
-    candidate that fits best is the start of one more extraction, with the guidance as its pilot.
+    candidate that fits best is the start of one more extraction.
     """
     guidance = [kind for kind in guidance if kind.tells(segment)]
     if not guidance:
