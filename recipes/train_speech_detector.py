@@ -17,7 +17,7 @@ from torch.nn.functional import binary_cross_entropy_with_logits, interpolate
 
 from torchive import saving
 from torchive.stages.levels import smooth
-from torchive.stages.talkers.speech import BANDS, SpeechDetector, mel_bands, spectrum
+from torchive.stages.speech import BANDS, SpeechDetector, mel_bands, spectrum
 
 RATE, FRAMES, BATCH = 16000, 160, 48
 

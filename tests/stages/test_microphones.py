@@ -9,6 +9,7 @@ from scipy.signal import fftconvolve, istft, stft
 
 import torchive
 from tests.pipeline.scenes import during, snr, voice
+from torchive import demo
 from torchive.io import read_audio
 
 RATE = 8000
@@ -157,6 +158,15 @@ def test_a_lapel_is_neither_a_loudspeaker_nor_knocked():
         ]
     ).astype("f4")
     assert torchive.screen(recording, RATE).findings == ()
+
+
+def test_a_lone_word_in_a_quiet_room_is_no_bang():
+    speech = read_audio(demo.TARGET)[0][0]
+    for start in (*range(8000, 40000, 8000), *range(48000, 100000, 8000)):  # but for a pause
+        word = np.pad(speech[start : start + 9000], 80000)
+        hiss = np.random.default_rng(start).normal(0, 0.01 * speech.std(), (2, len(word)))
+        found = torchive.screen((np.stack([word, np.roll(word, 3)]) + hiss).astype("f4"), 16000)
+        assert "bangs" not in [finding.fault for finding in found.findings], start
 
 
 def test_a_raised_voice_is_no_bang():

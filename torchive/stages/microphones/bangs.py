@@ -8,6 +8,7 @@ from torchive.stages.levels import power, ratio
 from torchive.stages.microphones import limits
 from torchive.stages.microphones.moments import Bands, runs, widened
 from torchive.stages.pitch import pitches, seems_speech
+from torchive.stages.speech import HOP, speech_chance
 
 _VOWEL_BANDS = 4
 _RINGING = 20  # frames for which a bang may ring on
@@ -25,14 +26,17 @@ def find(bands: Bands, samples: Tensor, array: list[int]) -> Tensor | None:
     if total[loud].sum() <= limits.OUTWEIGHS * total[~loud].sum():
         return None
     waveform, hop, rate = samples[array[0]], bands.frames.hop, bands.rate
-    during = widened(loud, 1)
-    alone = not seems_speech(waveform * ~during.repeat_interleave(hop)[: len(waveform)], rate)
+    during, chance = widened(loud, 1), speech_chance(waveform[None], rate)[0]
+    chance = chance[(torch.arange(len(loud)) * hop / rate / HOP).long().clamp_max(len(chance) - 1)]
+    quiet = waveform * ~during.repeat_interleave(hop)[: len(waveform)]
+    elsewhere = float((chance > 0.5)[~widened(loud, _RINGING)].sum()) * hop / rate
+    alone = elsewhere < 0.5 and not seems_speech(quiet, rate)
     moments = torch.zeros_like(loud)
     for start, stop in runs(during):
         sound = waveform[max(start - 1, 0) * hop : stop * hop]
         voiced = len(pitches(pad(sound, (0, len(sound))), rate)) > max(0.3 * (stop - start), 2)
-        if alone:
-            said = voiced or len(sound) > _LONGEST * rate
+        if alone:  # elsewhere, the detector would hear the speech under a bang
+            said = voiced or len(sound) > _LONGEST * rate or float(chance[start:stop].max()) > 0.5
         else:  # a voice is not raised by more than this
             said = voiced and float(total[start:stop].max()) < 10 ** (limits.BANG / 5)
         if not said or _tonal(sound):

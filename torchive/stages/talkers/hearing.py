@@ -7,8 +7,8 @@ from torch import Tensor
 from torchive.mixture import DEAD
 from torchive.stages.levels import power, smooth
 from torchive.stages.segment import Segment, Talker
+from torchive.stages.speech import HOP, speech_chance
 from torchive.stages.talkers.spans import spans_of
-from torchive.stages.talkers.speech import HOP, speech_chance
 from torchive.stages.talkers.thresholds import LIMITS
 
 

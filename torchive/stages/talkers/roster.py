@@ -12,9 +12,9 @@ from torch.nn.functional import max_pool1d
 from torchive import functional as fn
 from torchive.kernels import ops
 from torchive.mixture import DEAD
+from torchive.stages import speech
 from torchive.stages.levels import power, ratio, resample
 from torchive.stages.segment import Segment, Talker
-from torchive.stages.talkers import speech
 from torchive.stages.talkers.likeness import bearings
 from torchive.stages.talkers.masks import position_masks
 from torchive.stages.talkers.positions import Found, find_positions
