@@ -9,7 +9,6 @@ from scipy.signal import fftconvolve, istft, stft
 
 import torchive
 from tests.pipeline.scenes import during, snr, voice
-from torchive import demo
 from torchive.io import read_audio
 
 RATE = 8000
@@ -160,13 +159,14 @@ def test_a_lapel_is_neither_a_loudspeaker_nor_knocked():
     assert torchive.screen(recording, RATE).findings == ()
 
 
-def test_a_lone_word_in_a_quiet_room_is_no_bang():
-    speech = read_audio(demo.TARGET)[0][0]
-    for start in (*range(8000, 40000, 8000), *range(48000, 100000, 8000)):  # but for a pause
-        word = np.pad(speech[start : start + 9000], 80000)
-        hiss = np.random.default_rng(start).normal(0, 0.01 * speech.std(), (2, len(word)))
-        found = torchive.screen((np.stack([word, np.roll(word, 3)]) + hiss).astype("f4"), 16000)
-        assert "bangs" not in [finding.fault for finding in found.findings], start
+def test_a_lone_word_in_a_quiet_room_is_no_bang(shared_data):
+    for talker in sorted(path for path in (shared_data / "speech/more").iterdir())[::30]:
+        samples, rate = read_audio(min(talker.iterdir()))
+        peak = max(np.abs(samples[0]).argmax(), 5000)
+        word = np.pad(samples[0, peak - 5000 : peak + 5000], 5 * rate)
+        hiss = np.random.default_rng(0).normal(0, 0.003 * word.max(), (2, len(word)))
+        found = torchive.screen((np.stack([word, np.roll(word, 3)]) + hiss).astype("f4"), rate)
+        assert "bangs" not in [finding.fault for finding in found.findings], talker.name
 
 
 def test_a_raised_voice_is_no_bang():
