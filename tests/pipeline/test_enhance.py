@@ -33,7 +33,9 @@ def test_denoising_empties_the_pauses_as_far_as_it_is_allowed():
     pair = MIXTURE[:2]
     linear, denoised = (torchive.extract(pair, RATE, denoise=flag) for flag in (False, True))
     assert snr(denoised, TARGET) > snr(linear, TARGET)
-    assert level(denoised[PAUSES]) < level(linear[PAUSES]) - 8
+    before, after = (signal[PAUSES].reshape(-1, 1600).std(1) for signal in (linear, denoised))
+    assert np.median(20 * np.log10(before / after)) > 12
+    assert level(denoised[PAUSES]) < level(linear[PAUSES]) - 6  # some of the rival's voice stays
     limited = torchive.extract(pair, RATE, denoise=True, max_attenuation=4)
     assert 2 < level(linear[PAUSES]) - level(limited[PAUSES]) < 4.1
 
