@@ -33,10 +33,10 @@ def step(
 
 def serves(*inputs: Tensor | float | None) -> bool:
     """Say whether these inputs are run eagerly, in complex arithmetic and without gradients."""
-    if torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active():
+    if not native.eager():
         return False
     tensors = [value for value in inputs if isinstance(value, Tensor | Split)]
-    if any(isinstance(value, Split) for value in tensors) or torch.jit.is_tracing():
+    if any(isinstance(value, Split) for value in tensors):
         return False
     return not (torch.is_grad_enabled() and any(value.requires_grad for value in tensors))
 

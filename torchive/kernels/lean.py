@@ -5,13 +5,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchive.kernels.native import eager
 from torchive.kernels.precision import product, without_autocast
 
 
 def serves(values: Tensor) -> bool:
     """Say whether eager autograd is recording real values. Other callers see the formulas."""
-    traced = torch.compiler.is_compiling() or torch.jit.is_tracing()
-    if traced or torch._C._are_functorch_transforms_active():
+    if not eager():
         return False
     return torch.is_grad_enabled() and values.requires_grad and not values.is_complex()
 

@@ -55,12 +55,18 @@ def say_if_missing() -> None:
         )
 
 
-def readable(tensor: Tensor) -> bool:
-    """Say whether a tensor's values are in the host's memory, and nothing is tracing them."""
+def eager() -> bool:
+    """Say whether operators run as they come, with no compiler, tracer or ``torch.func``."""
     if torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active():
         return False
-    traced = torch.jit.is_tracing() or torch._C._len_torch_dispatch_stack()
-    return type(tensor) is Tensor and tensor.is_cpu and not traced
+    return not torch.jit.is_tracing()
+
+
+def readable(tensor: Tensor) -> bool:
+    """Say whether a tensor's values are in the host's memory, and nothing is tracing them."""
+    if not eager() or torch._C._len_torch_dispatch_stack():
+        return False
+    return type(tensor) is Tensor and tensor.is_cpu
 
 
 def serves(*inputs: Tensor | float | None, backward: bool) -> bool:
