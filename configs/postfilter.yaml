@@ -11,10 +11,12 @@ trainer:
 model:
   pretrained: shipped
   freeze_extractor: true
-  bypass: 0.3
+  bypass: 0.25
   pretrained_postfilter: shipped
   loss:
     class_path: torchive.training.SpectralLoss
+    init_args:
+      waveform: 1.0
   optimizer:
     class_path: pytorch_optimizer.SOAP
     init_args:
@@ -32,8 +34,8 @@ data:
     gate_speech: true
     seconds: 4.0
     batch_size: 4
-    durations: {2.0: 1.0, 4.0: 3.0, 8.0: 2.0}
-    sample_rates: {8000: 1, 16000: 12}
+    durations: {2.0: 1.0, 4.0: 2.0, 8.0: 2.5}
+    sample_rates: {8000: 1, 16000: 20}
     microphones: {2: 6, 3: 2, 4: 4, 6: 0.5, 8: 1}
     rooms:
       count: 400
@@ -42,7 +44,7 @@ data:
       stops: 48
     scenes:
       kinds: {noise: 0.45, talker: 0.3, clean: 0.08, babble: 0.15, nobody: 0.02}
-      guidance: {none: 0.75, activity: 0.1, signal: 0.15}
+      guidance: {none: 0.78, activity: 0.05, signal: 0.17}
       motion: {still: 0.7, sway: 0.2, walk: 0.1}
       snr: [-5.0, 15.0]
       clean_snr: [15.0, 45.0]
@@ -54,6 +56,7 @@ data:
       microphone_colour: 3.0
       scattered: 0.08
       faults: 0.05
-      dereverberated: 0.55
+      dereverberated: 0.5
+      faint_words: 0.15
     validation_batches: 12
     cache_gigabytes: 9.0

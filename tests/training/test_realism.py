@@ -82,6 +82,18 @@ def test_a_dereverberated_scene_is_nearer_to_its_early_target(mixing):
     assert 0 < decibels(batch["early"][dry], late[dry]).min() < 30
 
 
+def test_faint_words_are_the_same_speech_up_to_25_db_down(mixing):
+    def target(chance):
+        scenes = SceneSettings(**QUIET, faint_words=chance)
+        return first(mixing(scenes=scenes, seconds=12, batch_size=1))["target"].view(-1, 800)
+
+    usual, varied = target(0), target(1)
+    spoken = usual.norm(dim=1) > 0.3 * usual.norm(dim=1).max()
+    change = decibels(varied, usual)[spoken]
+    assert 10 < change.max() - change.min() < 27
+    assert torch.cosine_similarity(usual, varied)[spoken].median() > 0.99
+
+
 def test_nobody_speaks_and_clips_vary_in_length(mixing):
     data = mixing(scenes=SceneSettings(kinds={"nobody": 1}), durations={0.5: 1, 3.0: 1})
     batches = list(islice(data.train_dataloader(), 8))

@@ -46,6 +46,8 @@ class Mixer:
             room = _dried(room, kept, rate)
 
         dry, talker, _ = self._voice(rng, blocks, None)
+        if _happens(rng, settings.faint_words):
+            dry = blocks.analyze(blocks.synthesize(dry) * _loudness(rng, length, rate))
         if motion == "still":
             images = blocks.transfer(own[0])[:, None] * dry
         else:
@@ -229,6 +231,15 @@ class Mixer:
 def _happens(rng: np.random.Generator, chance: float) -> bool:
     """Draw nothing for a chance of zero, so that a setting left alone changes no scene."""
     return chance > 0 and rng.random() < chance
+
+
+def _loudness(rng: np.random.Generator, length: int, rate: int) -> np.ndarray:
+    """Return a gain for each sample. About every other word of 0.8 s is turned down."""
+    words = length * 5 // (4 * rate) + 2
+    decibels = rng.uniform(-25, -5, words) * (rng.random(words) < 0.5)
+    time = np.arange(length) / (0.8 * rate) + rng.random()
+    corners = (np.arange(words)[:, None] + [0.1, 0.9]).ravel()
+    return np.interp(time, corners, np.repeat(10 ** (decibels / 20), 2)).astype(np.float32)
 
 
 def _dried(responses: np.ndarray, kept: float, rate: int) -> np.ndarray:

@@ -23,6 +23,7 @@ _CHANCES = (
     "scattered",
     "faults",
     "dereverberated",
+    "faint_words",
 )
 
 
@@ -59,6 +60,7 @@ class SceneSettings:
         faults: the chance that a microphone is unplugged, cuts out, is knocked or clips
         dereverberated: the chance that the late reverberation is turned down by up to 12 dB, as
             a dereverberator leaves it. The item's ``early`` is then the target without any.
+        faint_words: the chance that the target says some words up to 25 dB more softly
     """
 
     kinds: dict[str, float] = field(
@@ -88,6 +90,7 @@ class SceneSettings:
     scattered: float = 0.0
     faults: float = 0.0
     dereverberated: float = 0.0
+    faint_words: float = 0.0
 
     @property
     def moves(self) -> bool:
