@@ -35,7 +35,7 @@ model:
     init_args:
       betas: [0.9, 0.98]
       precondition_frequency: 30
-  learning_rate: 0.001
+  learning_rate: 0.0007
   warmup_steps: 50
 data:
   class_path: torchive.training.MixingDataModule
@@ -47,7 +47,7 @@ data:
     gate_speech: true
     seconds: 6.0
     batch_size: 4
-    durations: {2.0: 0.7, 6.0: 2.0, 12.0: 4.0, 20.0: 1.5}
+    durations: {2.0: 1.0, 6.0: 2.0, 12.0: 4.0, 20.0: 1.2}
     sample_rates: {8000: 3, 16000: 1}
     microphones: {2: 4, 3: 1.5, 4: 5, 5: 0.5, 6: 1, 7: 0.5, 8: 3}
     rooms:
@@ -56,7 +56,7 @@ data:
       separation: 15.0
       stops: 48
     scenes:
-      kinds: {noise: 0.26, talker: 0.63, clean: 0.04, babble: 0.07}
+      kinds: {noise: 0.38, talker: 0.49, clean: 0.04, babble: 0.09}
       guidance: {none: 0.52, activity: 0.32, signal: 0.12, both: 0.04}
       motion: {still: 0.6, sway: 0.08, walk: 0.32}
       snr: [-5.0, 10.0]
