@@ -1,3 +1,5 @@
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 import torch
@@ -7,7 +9,7 @@ from hypothesis import strategies as st
 from tests.pipeline.scenes import RATE, arriving, during, mix, voice
 from torchive.io import read_audio
 from torchive.stages.guidance import related
-from torchive.stages.guidance.activity import frame_activity
+from torchive.stages.guidance.activity import Activity, frame_activity
 from torchive.stages.guidance.direction import steering_vectors, unit_vector
 from torchive.stages.guidance.voice import (
     ResemblyzerEncoder,
@@ -25,6 +27,19 @@ def test_activity_is_the_union_of_spans_in_any_order(spans):
     table = torch.tensor([(start, start + length) for start, length in spans])
     expected = [any(a <= frame < a + n for a, n in spans) for frame in range(20)]
     assert frame_activity(table, torch.arange(20) + 0.5, 1).tolist() == expected
+
+
+@pytest.mark.parametrize("spans", [[(0, 3), (7, 10)], [(0, 5), (7, 10)]])
+def test_labels_fit_their_talker_whether_they_count_faint_speech_or_not(spans):
+    times = torch.arange(0, 10, 0.064)
+    segment = SimpleNamespace(times=times, hop=0.064, band=slice(None))
+    own = torch.where(times < 3, 1, torch.where(times < 5, 0.012, times >= 7))
+    labels = Activity(np.array(spans, float), np.zeros((0, 2)))
+    right, everybody = (
+        labels.fit(segment, SimpleNamespace(output=level.sqrt()[None] + 0j, mask=1))
+        for level in (own, torch.ones_like(own))
+    )
+    assert right > -1 and everybody < -5
 
 
 @pytest.mark.parametrize(

@@ -11,6 +11,8 @@ from torchive.stages.guidance.kind import GuidanceKind
 from torchive.stages.levels import power, ratio, relative, smooth
 from torchive.stages.segment import Segment, Talker
 
+_FAINTEST = (0.05, 0.01)  # of a talker's mean power: labels differ in what they count as speech
+
 
 def frame_activity(spans: Tensor, times: Tensor, width: float) -> Tensor:
     """Return the share of each frame that the spans cover, in 0..1.
@@ -26,17 +28,18 @@ def frame_activity(spans: Tensor, times: Tensor, width: float) -> Tensor:
     return (begun > torch.searchsorted(ends, probes, right=True)).float().mean(1)
 
 
-def audible(level: Tensor, hop: float) -> Tensor:
+def audible(level: Tensor, hop: float, faintest: float) -> Tensor:
     """Label frames as a person would, in 0..1: speech is on, and so are gaps under 0.3 s.
 
     Args:
         level: ``(frame,)`` the power of one talker
         hop: the time between frames, in seconds
+        faintest: the share of the mean level that counts as half on
     """
     reach = max(round(0.1 / hop), 1)
     level = max_pool1d(relative(level)[None], 2 * reach + 1, 1, reach)
     level = -max_pool1d(-level, 2 * reach + 1, 1, reach)[0]
-    return ratio(level, level + 0.05)
+    return ratio(level, level + faintest)
 
 
 def agreement(heard: Tensor, activity: Tensor, hop: float) -> float:
@@ -81,10 +84,14 @@ class Activity(GuidanceKind):
     def fit(self, segment: Segment, talker: Talker) -> float:
         own, others = self._frames(segment)
         level = (power(talker.output) * talker.mask)[segment.band].sum(0).cpu()
-        heard = audible(level, segment.hop)
-        fit = agreement(heard, own, segment.hop) if self.spans is not None else 0.0
+        heard = [audible(level, segment.hop, faintest) for faintest in _FAINTEST]
+
+        def match(labels: Tensor) -> float:
+            return max(agreement(frames, labels, segment.hop) for frames in heard)
+
+        fit = match(own) if self.spans is not None else 0.0
         if others.any():
-            fit -= agreement(heard, others, segment.hop)
+            fit -= match(others)
         return fit / 0.03
 
     def expects(self, segment: Segment) -> bool:
