@@ -47,9 +47,9 @@ def test_without_caution_it_is_nara_wpe(channels, taps, delay, gradient):
 @pytest.mark.skipif(native.library is None, reason="the kernels are not built")
 @given(
     channels=st.sampled_from([1, 2, 3, 8, 9, 17]),
-    taps=st.integers(1, 7),
+    taps=st.integers(1, 11),
     delay=st.integers(1, 4),
-    frames=st.sampled_from([1, 5, 64, 65, 200]),
+    frames=st.sampled_from([1, 5, 64, 65, 200, 1100]),
     dtype=st.sampled_from([torch.cfloat, torch.cdouble]),
 )
 def test_the_kernel_equals_its_twin(channels, taps, delay, frames, dtype):

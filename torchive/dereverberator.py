@@ -62,7 +62,7 @@ class Dereverberator(nn.Module):
         taps = self.taps or max(min(_UNKNOWNS // channels, _MOST_TAPS), 2)
         counts = counts.clamp_min(1).to(peaks.dtype)[:, None, None]
 
-        power = _power(x)
+        power = ops.power(x.flatten(1, 2)).view(x.shape)
         levels = power.sum(3) / counts  # (batch, freq, channel)
         level = levels.mean(2, keepdim=True) + 1e-12
         ridge = (_RIDGE if self.cautious else 1e-12) * (levels / level + 1e-3)
@@ -70,8 +70,8 @@ class Dereverberator(nn.Module):
         floor = (_FLOOR if self.cautious else 1e-10) * level + 1e-15
         variance = at_first = power.mean(2) + floor
         for _ in range(self.iterations):
-            y = self._unpredicted(x, valid / variance, ridge)
-            variance = _power(y).mean(2) + floor
+            y, left = self._unpredicted(x, valid / variance, ridge)
+            variance = torch.add(floor, left, alpha=1 / channels)
 
         if self.cautious:
             gains = ((at_first / variance).log() * valid).sum(2, keepdim=True) / counts
@@ -83,25 +83,22 @@ class Dereverberator(nn.Module):
         y = fn.rescaled(y, peaks[..., None])
         return y if lengths is None else torch.where(valid[:, :, None], y, 0)
 
-    def _unpredicted(self, x: Tensor, weights: Tensor, ridge: Tensor) -> Tensor:
+    def _unpredicted(self, x: Tensor, weights: Tensor, ridge: Tensor) -> tuple[Tensor, Tensor]:
         loading = fn.loading(x.dtype, ridge.shape[2] * ridge.shape[3])
         if native.serves(x, weights, backward=False):
             return native.unpredicted(x, weights, ridge, self.delay, loading)
         parts = (slice(k, k + _BINS_AT_ONCE) for k in range(0, x.shape[1], _BINS_AT_ONCE))
-        return torch.cat(
-            [
+        rests, powers = zip(
+            *(
                 plain.unpredicted(x[:, p], weights[:, p], ridge[:, p], self.delay, loading)
                 for p in parts
-            ],
-            1,
+            ),
+            strict=True,
         )
+        return torch.cat(rests, 1), torch.cat(powers, 1)
 
     def extra_repr(self) -> str:
         return f"taps={self.taps}, delay={self.delay}, iterations={self.iterations}"
-
-
-def _power(x: Tensor) -> Tensor:
-    return ops.power(x.flatten(1, 2)).view(x.shape)
 
 
 def dereverberate(

@@ -85,6 +85,13 @@ def mixing_vector(separating: Tensor, covariance: Tensor) -> Tensor:
     return scaled(mixing, variance.reciprocal())
 
 
+def principal(matrix: Tensor, vector: Tensor, steps: int) -> Tensor:
+    """Move towards the principal eigenvector by power steps, whose gradient is always finite."""
+    for _ in range(steps):
+        vector = mixing_vector(vector, matrix)
+    return vector
+
+
 def separating_vector(mixing: Tensor, covariance: Tensor) -> Tensor:
     """Return ``w = C⁻¹a / (aᴴC⁻¹a)``: the same constraint, and the MPDR beamformer."""
     solution = ops.solve(covariance, mixing)

@@ -71,6 +71,19 @@ def test_the_switch_kernel_equals_its_equation(channels, dtype):
     assert found[0, 0] == torch.inf
 
 
+@pytest.mark.parametrize("channels", [1, 2, 3, 8])
+@pytest.mark.parametrize("dtype", [torch.cfloat, torch.cdouble])
+def test_the_power_steps_equal_their_equation_and_find_the_eigenvector(channels, dtype):
+    x = torch.randn(2, 19, channels, 40, dtype=dtype)
+    x = x + 4 * x[..., :1] * x[:, :, :1]
+    x[0, 0] = 0
+    matrix, start = fn.covariance(x), torch.randn(2, 19, channels, dtype=dtype)
+    torch.testing.assert_close(native.principal(matrix, start, 3), fn.principal(matrix, start, 3))
+    found = native.principal(matrix, start, 60)[1]
+    wanted = torch.linalg.eigh(matrix[1]).eigenvectors[..., -1]
+    assert (fn.inner(found, wanted).abs() / found.norm(dim=-1)).min() > 0.999
+
+
 def step_arguments(bins, channels, step_size):
     x = torch.randn(2, bins, channels, 40, dtype=torch.cdouble)
     covariance, h = fn.covariance(x), torch.rand(2, bins, 40).double()
@@ -109,12 +122,12 @@ def test_opcheck():
 @pytest.mark.parametrize("case", DEGENERATE)
 @pytest.mark.parametrize("dtype", [torch.cfloat, torch.cdouble])
 def test_result_does_not_depend_on_whether_gradients_are_recorded(case, dtype, monkeypatch):
-    calls, kernel = [], native._call
-    monkeypatch.setattr(native, "_call", lambda *values: calls.append(values[0]) or kernel(*values))
+    calls, run = [], native._run
+    monkeypatch.setattr(native, "_run", lambda *a: calls.append(a[0].__name__) or run(*a))
     x = DEGENERATE[case](known(bins=9, frames=40, dtype=dtype)[0])
     output = OGIVEExtractor()(x)
     recorded = OGIVEExtractor()(x.requires_grad_()).detach()
-    assert calls.count("iterate") == 10
+    assert sum(name.startswith("iterate") for name in calls) == 10
     assert output.isfinite().all()
     if dtype == torch.cdouble or "frame" not in case:
         assert torch.equal(output, recorded) or snr(output, recorded) > 40

@@ -25,6 +25,7 @@ bool run(Int channels, Int frames, Int bins) {
   K::covariance(1, batch, bins, channels, stride, frames, p, g.data(), nullptr, &loading, v.data());
   K::covariance(1, batch, bins, channels, stride, frames, p, g.data(), h.data(), &loading, v.data());
   K::multiply(1, all, channels, v.data(), w.data(), a.data(), forms.data());
+  K::principal(1, all, channels, v.data(), w.data(), 2, back.data());
   K::solve(1, all, channels, v.data(), a.data(), back.data());
   K::quadratic_form(1, all, channels, stride, frames, p, v.data(), q.data());
   K::apply_filter(1, all, channels, stride, frames, p, w.data(), y.data());
@@ -47,8 +48,8 @@ bool run(Int channels, Int frames, Int bins) {
           grad_v.data(), grad_c.data(), forms.data());
 
   const Int taps = 5;
-  Buffer ridge(2 * taps * channels, 1), dry(4 * channels * frames);
-  const Int wpe[] = {1, 2, channels, frames, taps, 7, Int(x.data()), Int(h.data()), Int(ridge.data()), Int(&loading), Int(dry.data())};
+  Buffer ridge(2 * taps * channels, 1), dry(4 * channels * frames), left(2 * frames);
+  const Int wpe[] = {1, 2, channels, frames, taps, 7, Int(x.data()), Int(h.data()), Int(ridge.data()), Int(&loading), Int(dry.data()), Int(left.data())};
   Predictor<Real>::run(wpe);
 
   // V⁻¹Vw is w, and the first bin's energy is the same by three routes.

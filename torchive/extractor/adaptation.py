@@ -6,7 +6,7 @@ from torch.nn.functional import pad
 
 from torchive import functional as fn
 from torchive.extractor.steering import Steering
-from torchive.kernels import ops
+from torchive.kernels import native, ops
 from torchive.kernels.plain import unpadded
 from torchive.mixture import Mixture
 
@@ -46,24 +46,26 @@ class _Windows:
             torch.arange(_HOP, device=mixture.peaks.device).to(mixture.peaks.dtype) + 0.5
         ) / _HOP
         window = torch.cat([rise, 1 - rise])
-        halves = self._halves(unpadded(mixture.packed, self.frames)[:, :, ::step]).transpose(2, 3)
-        self.x = _paired(halves) * window
+        self.x = _windowed(unpadded(mixture.packed, self.frames)[:, :, ::step], window)
         weights = (1 / (_HOP * window)).expand(mixture.batch, -1)
         local = ops.covariance(self.x, weights, None, mixture.loading)
         whole = mixture.covariance[:, :, None, ::step, ::step]
         self.covariance = (local.unflatten(1, (self.bins, -1)) + _PRIOR * whole).flatten(1, 2)
 
-    def _halves(self, signal: Tensor) -> Tensor:
-        return pad(signal, (_HOP, _HOP + -self.frames % _HOP)).unflatten(-1, (-1, _HOP))
-
     def nearest(self, signal: Tensor) -> Tensor:
         """Return the output of the windows' filters for ``(batch, freq, time)``, overlap-added."""
-        moment = ops.correlate(self.x, _paired(self._halves(signal))) * (1 / _HOP)
+        moment = ops.correlate(self.x, _windowed(signal[:, :, None])[:, :, 0]) * (1 / _HOP)
         parts = ops.apply_filter(self.x, ops.solve(self.covariance, moment), 2 * _HOP)
         parts = parts.unflatten(1, (self.bins, -1))
         return (parts[:, :, :-1, _HOP:] + parts[:, :, 1:, :_HOP]).flatten(2)[..., : self.frames]
 
 
-def _paired(halves: Tensor) -> Tensor:
-    """Join each half in ``(batch, freq, half, ..., time)`` to the next, as a bin of its own."""
-    return torch.cat([halves[:, :, :-1], halves[:, :, 1:]], -1).flatten(1, 2)
+def _windowed(x: Tensor, window: Tensor | None = None) -> Tensor:
+    """Cut ``(batch, freq, channel, time)`` into windows, each a bin of its own."""
+    x = pad(x, (_HOP, _HOP + -x.shape[-1] % _HOP))
+    if window is not None and native.serves(x, backward=False):  # saves a large copy
+        windows = x.unfold(-1, 2 * _HOP, _HOP).transpose(2, 3)
+        return torch.mul(windows, window, out=x.new_empty(windows.shape)).flatten(1, 2)
+    halves = x.unflatten(-1, (-1, _HOP)).transpose(2, 3)
+    windows = torch.cat([halves[:, :, :-1], halves[:, :, 1:]], -1).flatten(1, 2)
+    return windows if window is None else windows * window

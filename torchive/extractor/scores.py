@@ -73,12 +73,12 @@ class Gauss:
         self, separating: Tensor, mixing: Tensor, in_separating: Tensor, step_size: float | Tensor
     ) -> tuple[Tensor, Tensor] | None:
         """Return ``w`` and ``a`` after an implicit step, if no gradient has to pass it."""
-        m = self.mixture
-        inputs = (m.packed, separating, self.frames, self.points, step_size)
-        at_hand = not isinstance(step_size, Tensor) or native.readable(step_size)
-        if not (self.follows_output and at_hand and fused.serves(*inputs)):
-            return None
         if self.branches is not in_separating or self.latest[0] is not separating:
+            m = self.mixture
+            inputs = (m.packed, separating, self.frames, self.points, step_size)
+            at_hand = not isinstance(step_size, Tensor) or native.readable(step_size)
+            if not (self.follows_output and at_hand and fused.serves(*inputs)):
+                return None
             state = separating, mixing, self.known_power(separating, mixing)
             weights = m.mean, self.frames * torch.ones_like(m.mean), self.points
             fixed = m.covariance, in_separating, self.levels, m.reference[:, 0, 0]

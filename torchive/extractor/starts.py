@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from torchive import functional as fn
-from torchive.kernels import ops
+from torchive.kernels import native, ops
 from torchive.kernels.plain import abs2
 from torchive.kernels.split import joined, like
 from torchive.mixture import Mixture
@@ -18,10 +18,8 @@ def choose(mixture: Mixture, power: Tensor | None, initial_mixing: Tensor | None
 
 
 def _principal(matrix: Tensor, vector: Tensor, steps: int) -> Tensor:
-    """Move towards the principal eigenvector by power steps, whose gradient is always finite."""
-    for _ in range(steps):
-        vector = fn.mixing_vector(vector, matrix)
-    return vector
+    home = native if native.serves(matrix, vector, backward=False) else fn
+    return home.principal(matrix, vector, steps)
 
 
 def blind(mixture: Mixture) -> Tensor:

@@ -135,8 +135,15 @@ struct Kernels {
       for (Int i = 0; i < channels; i++) {
         const Real* in = x + 2 * (item * steps[0] + first * bin_step + i * steps[2]);
         Real* const row = out + 2 * i * stride;
-        if (tile == 1) std::copy_n(in, 2 * length, row);
-        else
+        if (tile == 1) {
+          Ahead ahead(in + 2 * bin_step, 64);
+          Int k = 0;
+          for (; k + LANES <= 2 * length; k += LANES) {
+            if (k * sizeof(Real) % 64 == 0) ahead.fetch();
+            AT(row + k) = AT(in + k);
+          }
+          for (; k < 2 * length; k++) row[k] = in[k];
+        } else
           for (Int start = 0; start < length; start += 8)
             for (Int f = 0; f < count; f++) {
               const Real* from = in + 2 * (f * bin_step + start * frame_step);
@@ -158,8 +165,8 @@ struct Kernels {
             most[u] = choose(magnitude > most[u], magnitude, most[u]);
           }
         Real peak = std::numeric_limits<Real>::min();
-        for (int u = 0; u < UNROLL; u++)
-          for (int l = 0; l < LANES; l++) peak = std::max(peak, Real(most[u][l]));
+        for (int u = 1; u < UNROLL; u++) most[0] = choose(most[u] > most[0], most[u], most[0]);
+        for (int l = 0; l < LANES; l++) peak = std::max(peak, Real(most[0][l]));
         peaks[item * bins + first + f] = peak;
         const Real gain = 1 / peak;
         for (Int k = 0; k < size; k += LANES) AT(bin + k) *= gain;
@@ -219,7 +226,8 @@ struct Kernels {
     const Int row = 2 * stride, pairs = (channels + 1) / 2;
     Real *const weights = scratch, *const weighted = scratch + 2 * CHUNK + 2 * LANES;
     Ahead ahead(x + channels * row, stride <= CHUNK ? 128 * channels / (pairs * (pairs + 1)) : 0);
-    std::fill_n(v, 2 * channels * channels, 0);
+    for (Int i = 0; i < channels; i++)
+      for (Int k = 0; k < 2 * i + 2; k++) v[2 * i * channels + k] = 0;
     for (Int start = 0; start < frames; start += CHUNK) {
       const Int length = std::min(CHUNK, frames - start), count = (length + LANES - 1) / LANES * 2 * LANES;
       if (h) for (Int t = 0; t < length; t++) weights[2 * t] = weights[2 * t + 1] = g[start + t] * h[start + t];
@@ -296,7 +304,7 @@ struct Kernels {
 
   static void apply_filter(Int threads, Int bins, Int channels, Int stride, Int frames,
                            const Real* x, const Real* w, Real* out) {
-    parallel(threads, bins, 2 * stride, [=](Int bin, Real* y) {
+    parallel(threads, bins, 2 * stride, channels, [=](Int bin, Real* y, auto channels) {
       scan(x + bin * 2 * channels * stride, w + bin * 2 * channels, channels, stride, true, [=](Int t, const Vec* s) {
         for (int u = 0; u < UNROLL; u++) AT(y + 2 * t + u * LANES) = s[u];
       });
@@ -426,6 +434,40 @@ struct Kernels {
     for (Int k = 0; k < 2 * count; k++) to[k] = reinterpret_cast<const Real*>(from)[k * LANES + lane];
   }
 
+  INLINE Vec real_inner(const Complex* x, const Complex* y, Int n) {
+    Vec sum = {};
+    for (Int i = 0; i < n; i++) sum += x[i].dot(y[i]);
+    return sum;
+  }
+
+  // Writes Mx, and returns xᴴMx, kept positive.
+  INLINE Vec product_and_form(const Complex* m, const Complex* x, Int n, Complex* out) {
+    for (Int i = 0; i < n; i++) {
+      Complex sum = {};
+      for (Int j = 0; j < n; j++) sum.add(m[i * n + j], x[j]);
+      out[i] = sum;
+    }
+    Vec form = real_inner(x, out, n);
+    form = choose(form < 0, -form, form);
+    return choose(form < Real(1e-30), Vec{} + Real(1e-30), form);
+  }
+
+  // functional.principal defines it.
+  static void principal(Int threads, Int bins, Int n, const Real* matrices, const Real* vectors, Int steps, Real* out) {
+    parallel(threads, (bins + LANES - 1) / LANES, 2 * LANES * n * (n + 2), n, [=](Int block, Real* scratch, auto n) {
+      Complex *const m = reinterpret_cast<Complex*>(scratch), *const v = m + n * n, *const product = v + n;
+      for (Int l = 0; l < LANES; l++) {
+        const Int bin = std::min(block * LANES + l, bins - 1);
+        to_lane(l, matrices + bin * 2 * n * n, n * n, m), to_lane(l, vectors + bin * 2 * n, n, v);
+      }
+      for (Int step = 0; step < steps; step++) {
+        const Vec scale = 1 / product_and_form(m, v, n, product);
+        for (Int i = 0; i < n; i++) v[i] = product[i] * scale;
+      }
+      for (Int l = 0, bin = block * LANES; l < LANES && bin < bins; l++, bin++) from_lane(l, v, n, out + bin * 2 * n);
+    });
+  }
+
   // Overwrites the lower triangle of S with its LDLᴴ, using n of scratch. A pivot that rounding
   // has made too small is raised, never divided by.
   INLINE void factor(Complex* s, Int n, Complex* scratch) {
@@ -458,7 +500,7 @@ struct Kernels {
   }
 
   static void solve(Int threads, Int bins, Int n, const Real* matrices, const Real* vectors, Real* out) {
-    parallel(threads, (bins + LANES - 1) / LANES, 2 * LANES * n * (n + 2), [=](Int block, Real* scratch) {
+    parallel(threads, (bins + LANES - 1) / LANES, 2 * LANES * n * (n + 2), n, [=](Int block, Real* scratch, auto n) {
       Complex *const s = reinterpret_cast<Complex*>(scratch), *const b = s + n * n;
       for (Int l = 0; l < LANES; l++) {
         const Int bin = std::min(block * LANES + l, bins - 1);
@@ -493,23 +535,8 @@ struct Kernels {
       in_w[lane] = in_separating[bin];
     }
 
-    Vec dot(const Complex* x, const Complex* y) const {
-      Vec sum = {};
-      for (Int i = 0; i < n; i++) sum += x[i].dot(y[i]);
-      return sum;
-    }
-
-    // Writes Mx, and returns xᴴMx, kept positive.
-    Vec multiply(const Complex* m, const Complex* x, Complex* out) const {
-      for (Int i = 0; i < n; i++) {
-        Complex sum = {};
-        for (Int j = 0; j < n; j++) sum.add(m[i * n + j], x[j]);
-        out[i] = sum;
-      }
-      Vec form = dot(x, out);
-      form = choose(form < 0, -form, form);
-      return choose(form < Real(1e-30), Vec{} + Real(1e-30), form);
-    }
+    Vec dot(const Complex* x, const Complex* y) const { return real_inner(x, y, n); }
+    Vec multiply(const Complex* m, const Complex* x, Complex* out) const { return product_and_form(m, x, n, out); }
 
     void forward() {
       for (Int i = 0; i < n; i++)
@@ -670,6 +697,7 @@ EXPORT(power)
 EXPORT(masked)
 EXPORT(multiply)
 EXPORT(switch_criterion)
+EXPORT(principal)
 EXPORT(solve)
 EXPORT(step)
 EXPORT(iterate)

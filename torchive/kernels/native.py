@@ -77,10 +77,20 @@ def serves(*inputs: Tensor | float | None, backward: bool) -> bool:
     return backward or not (torch.is_grad_enabled() and any(t.requires_grad for t in tensors))
 
 
-def _call(name: str, dtype: torch.dtype, *arguments: int | Tensor | None) -> None:
+def _bound(name: str, dtype: torch.dtype, *arguments: int | Tensor | None) -> Callable[[], None]:
+    """Return a kernel with its arguments, whose memory it keeps alive."""
     values = [a.data_ptr() if isinstance(a, Tensor) else a or 0 for a in arguments]
+    array = (ctypes.c_int64 * (len(values) + 1))(torch.get_num_threads(), *values)
     kernel = getattr(library, f"{name}_{str(dtype).removeprefix('torch.')}")
-    kernel((ctypes.c_int64 * (len(values) + 1))(torch.get_num_threads(), *values))
+    return functools.partial(_run, kernel, array, arguments)
+
+
+def _run(kernel: Callable[[Any], None], array: Any, _alive: Any) -> None:
+    kernel(array)
+
+
+def _call(name: str, dtype: torch.dtype, *arguments: int | Tensor | None) -> None:
+    _bound(name, dtype, *arguments)()
 
 
 def _dense(tensor: Tensor, dtype: torch.dtype, *shape: int) -> Tensor:
@@ -205,7 +215,16 @@ def switch_criterion(mixing: Tensor, covariance: Tensor, reference: Tensor) -> T
     return out
 
 
-def unpredicted(x: Tensor, weights: Tensor, ridge: Tensor, delay: int, loading: float) -> Tensor:
+def principal(matrix: Tensor, vector: Tensor, steps: int) -> Tensor:
+    """Its twin is in ``torchive.functional``."""
+    out = vector.new_empty(vector.shape)
+    _call("principal", matrix.dtype, *_system(matrix, vector), steps, out)
+    return out
+
+
+def unpredicted(
+    x: Tensor, weights: Tensor, ridge: Tensor, delay: int, loading: float
+) -> tuple[Tensor, Tensor]:
     (batch, bins, channels, frames), taps, real = x.shape, ridge.shape[2], x.dtype.to_real()
     inputs = (
         _dense(x, x.dtype, *x.shape),
@@ -213,8 +232,8 @@ def unpredicted(x: Tensor, weights: Tensor, ridge: Tensor, delay: int, loading: 
         _dense(ridge, real, batch, bins, taps, channels),
         weights.new_full((1,), loading),
     )
-    out = x.new_empty(x.shape)
-    _call("unpredicted", x.dtype, batch * bins, channels, frames, taps, delay, *inputs, out)
+    out = x.new_empty(x.shape), weights.new_empty(batch, bins, frames)
+    _call("unpredicted", x.dtype, batch * bins, channels, frames, taps, delay, *inputs, *out)
     return out
 
 
@@ -284,10 +303,11 @@ def iterations(
         _dense(levels, real, batch, bins),
         _dense(reference, torch.int64, batch).remainder(channels),
     )
+    kernel = _bound("iterate", x.dtype, *size, x, *inputs, values, w, a, r)
 
     def iterate(step_size: float) -> tuple[Tensor, ...]:
         view[1] = step_size
-        _call("iterate", x.dtype, *size, x, *inputs, values, w, a, r)
+        kernel()
         return w, a, r
 
     return iterate

@@ -144,8 +144,12 @@ def solve(matrix: Tensor, vector: Tensor) -> Tensor:
     return solution.squeeze(-1).to(vector.dtype).contiguous()
 
 
-def unpredicted(x: Tensor, weights: Tensor, ridge: Tensor, delay: int, loading: float) -> Tensor:
-    """Return ``x − Gᴴx̃``: what earlier frames ``x̃`` do not predict, in the weighted mean square.
+def unpredicted(
+    x: Tensor, weights: Tensor, ridge: Tensor, delay: int, loading: float
+) -> tuple[Tensor, Tensor]:
+    """Return ``x − Gᴴx̃``, and its power summed over channels.
+
+    That is what the earlier frames ``x̃`` do not predict, in the weighted mean square.
 
     Args:
         x: ``(batch, freq, channel, time)``
@@ -163,4 +167,5 @@ def unpredicted(x: Tensor, weights: Tensor, ridge: Tensor, delay: int, loading: 
     covariance = weighted @ past.mH
     raised = loading * covariance.diagonal(dim1=-2, dim2=-1) + ridge.flatten(2)
     filters = torch.linalg.solve_ex(covariance + torch.diag_embed(raised), weighted @ x.mH)[0]
-    return (x - filters.mH @ past).to(dtype)
+    rest = (x - filters.mH @ past).to(dtype)
+    return rest, abs2(rest).sum(2)

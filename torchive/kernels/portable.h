@@ -36,7 +36,7 @@ using Int = std::int64_t;
   typedef Real Name __attribute__((vector_size(bytes))); \
   typedef Name Unaligned##Name [[maybe_unused]] __attribute__((aligned(sizeof(Real))))
 #define INLINE static inline __attribute__((always_inline))
-#define PREFETCH(address) __builtin_prefetch(address, 0, 2)
+#define PREFETCH(address) __builtin_prefetch(address)
 
 template <std::size_t... I, typename V>
 INLINE V pick(V u, V v) {

@@ -6,7 +6,7 @@
 
 #include <algorithm>
 #include <cstdint>
-#include <cstring>
+#include <utility>
 #include <vector>
 
 #include "portable.h"
@@ -17,6 +17,7 @@ template <typename Real>
 struct Predictor {
   VECTOR(Vec, Real, VECTOR_BYTES);
   static constexpr Int LANES = VECTOR_BYTES / sizeof(Real);
+  static constexpr Int CHUNK = 640;  // the most frames whose products stay in the first cache
   static Int whole(Int count, Int unit) { return (count + unit - 1) / unit * unit; }
 
   // Zeros that begin on a cache line.
@@ -32,17 +33,19 @@ struct Predictor {
     explicit Planes(Int size) : re(size), im(size) {}
   };
 
-  const Int channels, frames, taps, lead, size, width, span, row;
+  const Int channels, frames, taps, lead, size, width, span, chunk, row;
   // The system has the covariance's lower triangle, and from row `width` on the right-hand sides.
   Planes by_channel, system, filter;
-  Plane weights, products;
+  Plane weights, products, sums, power;
+  std::vector<Int> earlier;  // of each two taps that are the same lag apart
 
   // Each row has `lead` zeros before it and enough after it, and one more row makes the pairs even.
   Predictor(Int channels, Int frames, Int taps, Int delay)
       : channels(channels), frames(frames), taps(taps), lead(delay + taps - 1), size(taps * channels),
-        width(whole(size, LANES)), span(whole(frames + taps, LANES)), row(whole(lead, LANES) + whole(span, 4 * LANES)),
-        by_channel((channels + 1) * row), system((width + channels) * width), filter(size), weights(taps + span),
-        products(4 * span) {}
+        width(whole(size, LANES)), span(whole(frames + taps, LANES)),
+        chunk(whole(span / (span / CHUNK + 1) + 1, LANES)), row(whole(lead, LANES) + whole(span, 2 * LANES)),
+        by_channel((channels + 1) * row), system((width + channels) * width), filter((channels + 1) * width),
+        weights(taps + span), products(4 * chunk), sums(4 * (taps + 1) * LANES), power(row) {}
 
   void load(const Real* x, const Real* given) {
     std::copy_n(given, frames, &weights[taps]);
@@ -52,66 +55,72 @@ struct Predictor {
     }
   }
 
-  // Makes x_m(t + lag) · conj(x_n(t)) for channel n and the next.
-  void multiply(Int m, Int n, Int lag) {
-    const Real *const ur = &by_channel.re[m * row + lag], *const ui = &by_channel.im[m * row + lag];
-    const Real *const vr = &by_channel.re[n * row], *const vi = &by_channel.im[n * row];
-    Real* const out = products.data;
-    for (Int t = 0, end = span, next = row; t < end; t += LANES) {
-      const Vec a = AT(ur + t), b = AT(ui + t);
-      for (int k = 0; k < 2; k++) {
-        const Vec c = AT(vr + k * next + t), d = AT(vi + k * next + t);
-        AT(out + 4 * t + 2 * k * LANES) = a * c + b * d, AT(out + 4 * t + (2 * k + 1) * LANES) = b * c - a * d;
-      }
-    }
-  }
-
-  INLINE Real total(Vec v) {
+  // Writes the sums of the lanes of four vectors.
+  INLINE void totals(const Real* vectors, Real (&out)[4]) {
     VECTOR(Part, Real, 16);
-    Part parts[VECTOR_BYTES / 16];
-    std::memcpy(parts, &v, VECTOR_BYTES);
-    for (int k = 1; k < VECTOR_BYTES / 16; k++) parts[0] += parts[k];
-    Real sum = parts[0][0];
-    for (std::size_t l = 1; l < 16 / sizeof(Real); l++) sum += parts[0][l];
-    return sum;
+    constexpr int PARTS = VECTOR_BYTES / 16;
+    Part p[4];
+    for (int k = 0; k < 4; k++) {
+      p[k] = *(UnalignedPart*)(vectors + k * LANES);
+      for (int j = 1; j < PARTS; j++) p[k] += *(UnalignedPart*)(vectors + k * LANES + j * LANES / PARTS);
+    }
+    if constexpr (sizeof(Real) == 4) {
+      const auto fold = [](Part u, Part v) { return pick<0, 2, 4, 6>(u, v) + pick<1, 3, 5, 7>(u, v); };
+      *(UnalignedPart*)out = fold(fold(p[0], p[1]), fold(p[2], p[3]));
+    } else
+      for (int k = 0; k < 4; k++) out[k] = p[k][0] + p[k][1];
   }
 
-  // Sums those products with the weights of COUNT taps, and writes the entries of the system.
-  template <int COUNT>
-  void weigh(Int m, Int n, Int lag, const Int* tap) {
-    Vec sums[COUNT][4] = {};
-    const Real *const in = products.data, *const w = &weights[taps];
-    for (Int t = 0, end = span; t < end; t += LANES) {
-      Vec weight[COUNT];
-      for (int k = 0; k < COUNT; k++) weight[k] = AT(w + t - tap[k]);
+  // Adds x_m(t + lag) · conj(x_n(t)), for channel n and the next and a chunk of frames, to the sums
+  // of COUNT taps, each with its weights. The FIRST call for a chunk makes those products.
+  template <int COUNT, bool FIRST>
+  void weigh(Int m, Int n, Int lag, Int start, Int first) {
+    const Real *const ur = &by_channel.re[m * row + lag + start], *const ui = &by_channel.im[m * row + lag + start];
+    const Real *const vr = &by_channel.re[n * row + start], *const vi = &by_channel.im[n * row + start], *w[COUNT];
+    Real *const kept = products.data, *const out = &sums[4 * first * LANES];
+    Vec sum[COUNT][4];
+    for (int k = 0; k < COUNT; k++) {
+      w[k] = &weights[taps + start - earlier[first + k]];
+      for (int part = 0; part < 4; part++) sum[k][part] = start ? Vec(AT(out + (4 * k + part) * LANES)) : Vec{};
+    }
+    for (Int t = 0, end = std::min(chunk, span - start), next = row; t < end; t += LANES) {
+      Vec weight[COUNT], a = {}, b = {}, c = {}, d = {};
+      for (int k = 0; k < COUNT; k++) weight[k] = AT(w[k] + t);
+      if (FIRST) a = AT(ur + t), b = AT(ui + t);
       for (int part = 0; part < 4; part++) {
-        Vec product = AT(in + 4 * t + part * LANES);
+        if (FIRST && part % 2 == 0) c = AT(vr + part / 2 * next + t), d = AT(vi + part / 2 * next + t);
+        Vec product = !FIRST ? Vec(AT(kept + 4 * t + part * LANES)) : part % 2 ? b * c - a * d : a * c + b * d;
         IN_REGISTER(product);
-        for (int k = 0; k < COUNT; k++) sums[k][part] += weight[k] * product;
+        if (FIRST) AT(kept + 4 * t + part * LANES) = product;
+        for (int k = 0; k < COUNT; k++) sum[k][part] += weight[k] * product;
       }
     }
-    for (int k = 0; k < COUNT; k++) {
-      const Int i = tap[k] + lag == lead ? width + m : (tap[k] + lag) * channels + m, at = i * width + tap[k] * channels + n;
-      system.re[at] = total(sums[k][0]), system.im[at] = total(sums[k][1]);
-      if (n + 1 < channels) system.re[at + 1] = total(sums[k][2]), system.im[at + 1] = total(sums[k][3]);
-    }
+    for (int k = 0; k < COUNT; k++)
+      for (int part = 0; part < 4; part++) AT(out + (4 * k + part) * LANES) = sum[k][part];
   }
 
-  void correlate() {
-    std::vector<Int> tap;  // the earlier one of each two that are `lag` apart
-    for (Int lag = 0; lag <= lead; lag++) {
-      tap.clear();
-      for (Int k = 0; k < taps; k++)
-        if (k + lag < taps || k + lag == lead) tap.push_back(k);
-      for (Int m = 0; m < channels && !tap.empty(); m++)
-        for (Int n = 0; n < (lag ? channels : m + 1); n += 2) {
-          multiply(m, n, lag);
-          for (Int k = 0, left; (left = static_cast<Int>(tap.size()) - k) > 0; k += left == 4 ? 2 : 3) {
-            if (left == 1) weigh<1>(m, n, lag, &tap[k]);
-            else if (left == 2 || left == 4) weigh<2>(m, n, lag, &tap[k]);
-            else weigh<3>(m, n, lag, &tap[k]);
-          }
-        }
+  // Writes the entries of the system for channel m against n and the next, whose taps are `lag` apart.
+  void correlate(Int m, Int n, Int lag) {
+    earlier.clear();
+    for (Int k = 0; k < taps - lag; k++) earlier.push_back(k);
+    if (lead - lag < taps) earlier.push_back(lead - lag);  // its partner is the predicted frame
+    const Int count = static_cast<Int>(earlier.size());
+    for (Int start = 0; start < span && count; start += chunk) {
+      if (count == 1) weigh<1, true>(m, n, lag, start, 0);
+      else weigh<2, true>(m, n, lag, start, 0);
+      for (Int k = 2, left; (left = count - k) > 0; k += left == 4 ? 2 : 3) {
+        if (left == 1) weigh<1, false>(m, n, lag, start, k);
+        else if (left == 2 || left == 4) weigh<2, false>(m, n, lag, start, k);
+        else weigh<3, false>(m, n, lag, start, k);
+      }
+    }
+    for (Int k = 0; k < count; k++) {
+      const Int tap = earlier[k], i = tap + lag == lead ? width + m : (tap + lag) * channels + m;
+      const Int at = i * width + tap * channels + n;
+      Real found[4];
+      totals(&sums[4 * k * LANES], found);
+      system.re[at] = found[0], system.im[at] = found[1];
+      if (n + 1 < channels) system.re[at + 1] = found[2], system.im[at + 1] = found[3];
     }
   }
 
@@ -140,35 +149,62 @@ struct Predictor {
     }
   }
 
-  void substitute(Int channel) {
-    Real *const hr = filter.re.data, *const hi = filter.im.data;
-    for (Int p = 0; p < size; p++) {
-      const Real *const pr = &system.re[p * width], *const pi = &system.im[p * width];
-      Real re = 0, im = 0;
-#pragma omp simd reduction(+ : re, im)
-      for (Int j = 0; j < p; j++) re += hr[j] * pr[j] + hi[j] * pi[j], im += hi[j] * pr[j] - hr[j] * pi[j];
-      hr[p] = (system.re[(width + channel) * width + p] - re) * pr[p];
-      hi[p] = (system.im[(width + channel) * width + p] - im) * pr[p];
-    }
+  // The channels take turns, because each unknown waits for the one before it.
+  void substitute() {
+    std::fill_n(filter.re.data, channels * width, 0), std::fill_n(filter.im.data, channels * width, 0);
+    for (Int p = 0; p < size; p++)
+      for (Int m = 0; m < channels; m++) {
+        const Real *const pr = &system.re[p * width], *const pi = &system.im[p * width];
+        Real *const hr = &filter.re[m * width], *const hi = &filter.im[m * width];
+        Vec re = {}, im = {};
+        for (Int j = 0; j < p; j += LANES)
+          re += AT(hr + j) * AT(pr + j) + AT(hi + j) * AT(pi + j), im += AT(hi + j) * AT(pr + j) - AT(hr + j) * AT(pi + j);
+        Real found[4];
+        AT(sums.data) = re, AT(sums.data + LANES) = im, totals(sums.data, found);
+        hr[p] = (system.re[(width + m) * width + p] - found[0]) * pr[p];
+        hi[p] = (system.im[(width + m) * width + p] - found[1]) * pr[p];
+      }
   }
 
+  template <std::size_t... I>
+  INLINE void interleave(Vec re, Vec im, Real* out, std::index_sequence<I...>) {
+    AT(out) = pick<(I / 2 + I % 2 * LANES)...>(re, im);
+    AT(out + LANES) = pick<((I + LANES) / 2 + I % 2 * LANES)...>(re, im);
+  }
+
+  // Writes what is left of a channel and the next, which share each load, and adds up its power.
   void subtract(Int channel, Real* out) {
-    Real *const xr = by_channel.re.data, *const xi = by_channel.im.data;
-    for (Int t = 0; t < frames; t += 4 * LANES) {
-      Vec re[4], im[4];
-      for (int u = 0; u < 4; u++) re[u] = AT(xr + channel * row + lead + t + u * LANES), im[u] = AT(xi + channel * row + lead + t + u * LANES);
-      for (Int tap = 0, d = 0; d < size; tap++)
-        for (Int m = 0; m < channels; m++, d++)
-          for (int u = 0; u < 4; u++) {
+    const Real *const xr = by_channel.re.data, *const xi = by_channel.im.data;
+    const Real *const hr = &filter.re[channel * width], *const hi = &filter.im[channel * width];
+    for (Int t = 0; t < frames; t += 2 * LANES) {
+      Vec re[2][2], im[2][2];
+      for (int c = 0; c < 2; c++)
+        for (int u = 0; u < 2; u++) {
+          const Int at = (channel + c) * row + lead + t + u * LANES;
+          re[c][u] = AT(xr + at), im[c][u] = AT(xi + at);
+        }
+      for (Int m = 0; m < channels; m++)
+        for (Int tap = 0, d = m; tap < taps; tap++, d += channels)
+          for (int u = 0; u < 2; u++) {
             Vec vr = AT(xr + m * row + tap + t + u * LANES), vi = AT(xi + m * row + tap + t + u * LANES);
             IN_REGISTER(vr);
             IN_REGISTER(vi);
-            re[u] -= filter.re[d] * vr, re[u] += filter.im[d] * vi;
-            im[u] -= filter.re[d] * vi, im[u] -= filter.im[d] * vr;
+            for (int c = 0; c < 2; c++) {
+              re[c][u] -= hr[c * width + d] * vr, im[c][u] -= hr[c * width + d] * vi;
+              re[c][u] += hi[c * width + d] * vi, im[c][u] -= hi[c * width + d] * vr;
+            }
           }
-      Real parts[2][4 * LANES];
-      for (int u = 0; u < 4; u++) AT(parts[0] + u * LANES) = re[u], AT(parts[1] + u * LANES) = im[u];
-      for (Int k = 0; k < std::min(4 * LANES, frames - t); k++) out[2 * (t + k)] = parts[0][k], out[2 * (t + k) + 1] = parts[1][k];
+      for (int c = 0; c < 2; c++)
+        for (int u = 0; u < 2; u++) {
+          const Int at = t + u * LANES;
+          if (channel + c == channels) break;
+          Real parts[2 * LANES];
+          Real* const to = out + 2 * (c * frames + at);
+          const bool fits = at + LANES <= frames;
+          interleave(re[c][u], im[c][u], fits ? to : parts, std::make_index_sequence<LANES>{});
+          if (!fits && at < frames) std::copy_n(parts, 2 * (frames - at), to);
+          AT(&power[at]) += re[c][u] * re[c][u] + im[c][u] * im[c][u];
+        }
     }
   }
 
@@ -179,9 +215,14 @@ struct Predictor {
     const auto prepare = [=] { return Predictor(channels, frames, arguments[4], arguments[5]); };
     in_parallel(threads, bins, prepare, [=](Int bin, Predictor& p) {
       p.load(x + 2 * bin * channels * frames, weights + bin * frames);
-      p.correlate();
+      for (Int m = 0; m < channels; m++)
+        for (Int n = 0; n < channels; n += 2)
+          for (Int lag = n > m; lag <= p.lead; lag++) p.correlate(m, n, lag);
       p.factor(ridge + bin * p.size, loading);
-      for (Int m = 0; m < channels; m++) p.substitute(m), p.subtract(m, data(10) + 2 * (bin * channels + m) * frames);
+      p.substitute();
+      std::fill_n(p.power.data, p.row, 0);
+      for (Int m = 0; m < channels; m += 2) p.subtract(m, data(10) + 2 * (bin * channels + m) * frames);
+      std::copy_n(p.power.data, frames, data(11) + bin * frames);
     });
   }
 };
