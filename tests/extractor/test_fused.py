@@ -133,8 +133,13 @@ def test_result_does_not_depend_on_whether_gradients_are_recorded(case, dtype, m
         assert torch.equal(output, recorded) or snr(output, recorded) > 40
 
 
+TRACERS = [lambda module, x: make_fx(module)(x)]
+if hasattr(torch.jit, "trace"):  # torch 2.16 has none
+    TRACERS.append(torch.jit.trace)
+
+
 @pytest.mark.filterwarnings("ignore")
-@pytest.mark.parametrize("trace", [torch.jit.trace, lambda module, x: make_fx(module)(x)])
+@pytest.mark.parametrize("trace", TRACERS)
 def test_a_trace_records_the_work_that_kernels_would_hide(trace):
     first, second = torch.randn(2, 1, 9, 3, 40, dtype=torch.cdouble)
     extractor = OGIVEExtractor(3)

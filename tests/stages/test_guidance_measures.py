@@ -121,3 +121,11 @@ def test_a_missing_encoder_names_its_extra(monkeypatch):
     monkeypatch.setattr("torchive.stages.guidance.voice._weights_file", lambda: None)
     with pytest.raises(ImportError, match=r"\[enrollment\]"):
         ResemblyzerEncoder()
+
+
+def test_the_encoder_unpickles_no_other_file(monkeypatch, tmp_path):
+    torch.save({"model_state": {}}, other := tmp_path / "pretrained.pt")
+    monkeypatch.setattr("torchive.stages.guidance.voice._weights_file", lambda: other)
+    monkeypatch.delattr(torch, "load")
+    with pytest.raises(ValueError, match="not the file that Resemblyzer"):
+        ResemblyzerEncoder()

@@ -1,5 +1,7 @@
 """Speaker embeddings, to tell whose voice an extracted signal is."""
 
+import hashlib
+import io
 from collections.abc import Callable
 from functools import cache
 from importlib.util import find_spec
@@ -29,6 +31,7 @@ THRESHOLD = 0.25
 RATE = 16000
 _PARTIAL = 160  # frames of 10 ms: the length that Resemblyzer's network was trained on
 _LEVEL = 10 ** (-30 / 20)  # and the level
+_DIGEST = "39373b86598fa3da9fcddee6142382efe09777e8d37dc9c0561f41f0070f134e"  # of its weights
 
 
 class ResemblyzerEncoder(nn.Module):
@@ -51,7 +54,14 @@ class ResemblyzerEncoder(nn.Module):
         with torch.random.fork_rng([]):  # the initial weights should not use up the caller's seed
             self.lstm = nn.LSTM(40, 256, 3, batch_first=True)
             self.linear = nn.Linear(256, 256)
-        state = torch.load(weights, map_location="cpu", weights_only=True)["model_state"]
+        # The file is an old pickle, which torch 2.16 reads only on trust. So trust no other.
+        data = weights.read_bytes()
+        if hashlib.sha256(data).hexdigest() != _DIGEST:
+            raise ValueError(
+                f"{weights} is not the file that Resemblyzer 0.1.4 ships: run "
+                "pip install --force-reinstall --no-deps resemblyzer==0.1.4"
+            )
+        state = torch.load(io.BytesIO(data), "cpu", weights_only=False)["model_state"]
         self.load_state_dict({name: state[name] for name in self.state_dict()})
 
     def forward(self, waveform: Tensor) -> Tensor:
