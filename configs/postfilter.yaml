@@ -22,7 +22,7 @@ model:
     init_args:
       betas: [0.9, 0.98]
       precondition_frequency: 30
-  learning_rate: 0.002
+  learning_rate: 0.0013
   warmup_steps: 50
 data:
   class_path: torchive.training.MixingDataModule
