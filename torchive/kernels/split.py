@@ -145,13 +145,13 @@ def outer_sum(x: Split, weights: Tensor) -> Split:
 
     Its real part is symmetric and its imaginary part antisymmetric, so their sum holds both.
     """
-    left, right = x.real + x.imag, x.imag - x.real
-    if torch.compiler.is_compiling():
-        terms = left[..., None, :] * x.real[..., None, :, :]
-        terms = terms + right[..., None, :] * x.imag[..., None, :, :]
-        both = (terms * stored(weights)[..., None, :]).sum(-1)
+    weights = stored(weights)
+    left, right = (x.real + x.imag) * weights, (x.imag - x.real) * weights
+    if torch.compiler.is_compiling():  # Inductor fuses these sums, which then share their loads.
+        columns = (x[..., k : k + 1, :] for k in range(int(x.shape[-2])))
+        both = torch.stack([(left * c.real + right * c.imag).sum(-1) for c in columns], -1)
     else:
-        both = (left * weights) @ x.real.mT + (right * weights) @ x.imag.mT
+        both = left @ x.real.mT + right @ x.imag.mT
     return Split((both + both.mT) / 2, (both - both.mT) / 2)
 
 
