@@ -14,7 +14,7 @@ INSTRUCTION_SETS = {"generic": ("", "")}
 if platform.machine().lower() in ("x86_64", "amd64"):
     INSTRUCTION_SETS["avx2"] = ("-mavx2 -mfma -mtune=haswell", "/arch:AVX2")
     INSTRUCTION_SETS["avx512"] = ("-mavx512f -mfma -mtune=skylake-avx512", "/arch:AVX512")
-SOURCES = [f"torchive/kernels/{name}.cpp" for name in ("kernels", "moments", "prediction")]
+SOURCES = ["between", "kernels", "moments", "prediction"]
 
 
 class BuildKernels(build_ext):
@@ -36,8 +36,8 @@ setup(
     ext_modules=[
         Extension(
             f"torchive.kernels._{name}",
-            SOURCES,
-            depends=["torchive/kernels/portable.h"],
+            [f"torchive/kernels/{source}.cpp" for source in SOURCES],
+            depends=["torchive/kernels/calls.h", "torchive/kernels/portable.h"],
             optional=True,
         )
         for name in INSTRUCTION_SETS

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from torchive import functional as fn
-from torchive.kernels import lean, ops
+from torchive.kernels import lean, native, ops
 from torchive.kernels.plain import abs2, frame_mask, largest
 from torchive.kernels.precision import product, without_autocast
 from torchive.kernels.split import like
@@ -14,6 +14,34 @@ DEAD = 1e-6
 
 FLOOR = 1e-12
 """Silence, beside a peak of one."""
+
+
+def averaged(values: Tensor, mean: Tensor) -> Tensor:
+    """Return the mean of ``(batch, n, time)`` with the weights ``(batch, time)``."""
+    with without_autocast(values):
+        return product(values, mean[..., None].to(values.dtype))
+
+
+@native.or_kernel
+def microphones(
+    covariance: Tensor, peaks: Tensor, wanted: int, dead: float
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Return a :class:`Mixture`'s ``levels``, ``live`` and ``reference``."""
+    batch, bins, channels, _ = covariance.shape
+    levels = peaks / peaks.amax(1, keepdim=True)
+    power = fn.scaled(covariance.real.diagonal(dim1=2, dim2=3), levels.square()).sum(1)
+    live = power >= dead * power.amax(1, keepdim=True)
+    preferred = torch.arange(channels, device=peaks.device) == wanted % channels
+    chosen = (live.long() * (1 + preferred.long())).argmax(1)
+    return levels, live, chosen[:, None, None].expand(batch, bins, 1)
+
+
+@native.or_kernel
+def projected(
+    separating: Tensor, mixing: Tensor, reference: Tensor, gains: Tensor | None
+) -> Tensor:
+    heard = fn.projected(separating, mixing, reference)
+    return heard if gains is None else fn.scaled(heard, gains)
 
 
 class Mixture:
@@ -38,19 +66,13 @@ class Mixture:
         if lengths is None:
             lengths = torch.full((self.batch,), self.frames, device=x.device)
         self.packed, self.peaks = ops.pack(x, lengths)
-        self.levels = self.peaks / self.peaks.amax(1, keepdim=True)
         self.valid = frame_mask(lengths, self.frames)
         self.mean = self.valid.to(self.peaks.dtype) / lengths.clamp(1, self.frames)[:, None]
         self.loading = fn.loading(x.dtype, self.channels)
         self.covariance = self.weighted()
-
-        self.diagonal = self.covariance.detach().real.diagonal(dim1=2, dim2=3)
-        power = fn.scaled(self.diagonal, self.levels.square()).sum(1)
-        self.live = power >= DEAD * power.amax(1, keepdim=True)
+        found = microphones(self.covariance.detach(), self.peaks, reference_channel, DEAD)
+        self.levels, self.live, self.reference = found
         self.index = torch.arange(self.channels, device=x.device)
-        wanted = self.index == reference_channel % self.channels
-        chosen = (self.live.long() * (1 + wanted.long())).argmax(1)
-        self.reference = chosen[:, None, None].expand(self.batch, self.bins, 1)
 
     def weighted(self, frames: Tensor | None = None, points: Tensor | None = None) -> Tensor:
         """Return ``V`` for weights that are a product of one for each frame and each point.
@@ -65,9 +87,9 @@ class Mixture:
         """Return the filter that picks the reference microphone."""
         return like(self.packed, self.index == self.reference)
 
-    def projected(self, separating: Tensor, mixing: Tensor) -> Tensor:
-        """Return the filter whose output is the source as the reference microphone hears it."""
-        return fn.projected(separating, mixing, self.reference)
+    def projected(self, separating: Tensor, mixing: Tensor, gains: Tensor | None = None) -> Tensor:
+        """Return the filter that gives the source as the reference hears it, times bins' gains."""
+        return projected(separating, mixing, self.reference, gains)
 
     def filtered(self, separating: Tensor) -> Tensor:
         """Return ``wᴴX``."""
@@ -86,8 +108,7 @@ class Mixture:
         """Return the mean over each item's frames of ``(batch, time)`` or ``(batch, n, time)``."""
         if values.ndim == 2:
             return (values * self.mean).sum(-1, keepdim=True)
-        with without_autocast(values):
-            return product(values, self.mean[..., None].to(values.dtype))
+        return averaged(values, self.mean)
 
     def relative(self, power: Tensor) -> Tensor:
         """Return a power over its mean in time."""

@@ -2,12 +2,14 @@
 #include <cstdio>
 #include <memory>
 
+#include "../../torchive/kernels/between.cpp"
 #include "../../torchive/kernels/kernels.cpp"
 #include "../../torchive/kernels/prediction.cpp"
 
 template <typename Real>
 bool run(Int channels, Int frames, Int bins) {
   using K = Kernels<Real>;
+  using B = Between<Real>;
   using Buffer = std::vector<Real>;
   const Int batch = 2, all = batch * bins, stride = (frames + PADDING - 1) / PADDING * PADDING;
   Buffer x(2 * all * channels * frames), packed(2 * all * channels * stride), peaks(all);
@@ -24,7 +26,7 @@ bool run(Int channels, Int frames, Int bins) {
   const Real loading = 0.1, *const p = packed.data();
   K::covariance(1, batch, bins, channels, stride, frames, p, g.data(), nullptr, &loading, v.data());
   K::covariance(1, batch, bins, channels, stride, frames, p, g.data(), h.data(), &loading, v.data());
-  K::multiply(1, all, channels, v.data(), w.data(), a.data(), forms.data());
+  B::multiply(1, all, channels, v.data(), w.data(), a.data(), forms.data());
   K::principal(1, all, channels, v.data(), w.data(), 2, back.data());
   K::solve(1, all, channels, v.data(), a.data(), back.data());
   K::quadratic_form(1, all, channels, stride, frames, p, v.data(), q.data());
@@ -40,7 +42,14 @@ bool run(Int channels, Int frames, Int bins) {
   const Real numbers[] = {loading, 10, 1.5, 1e-12};
   K::iterate(2, batch, bins, channels, stride, frames, p, g.data(), g.data(), h.data(), v.data(), in_w.get(),
              levels.data(), reference, numbers, moved.data(), coupled.data(), r.data());
-  K::switch_criterion(1, all, channels, v.data(), w.data(), std::vector<Int>(all, channels - 1).data(), forms.data());
+  std::vector<Int> chosen(all);
+  std::unique_ptr<bool[]> live(new bool[batch * channels]);
+  B::microphones(1, batch, bins, channels, channels - 1, v.data(), peaks.data(), &loading, levels.data(), live.get(),
+                 chosen.data());
+  B::switch_criterion(1, all, channels, v.data(), w.data(), chosen.data(), forms.data());
+  B::normalized(1, all, channels, v.data(), w.data(), moved.data(), coupled.data());
+  B::projected(1, all, channels, w.data(), coupled.data(), chosen.data(), levels.data(), moved.data());
+  B::speech_levels(1, batch, bins, frames, 8, pooled.data(), g.data(), levels.data(), forms.data(), r.data());
   Buffer grad_v(v), grad_c(v);
   K::step(1, all, channels, v.data(), v.data(), in_w.get(), w.data(), w.data(), numbers, moved.data(), coupled.data(),
           nullptr, nullptr, nullptr);

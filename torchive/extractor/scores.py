@@ -9,7 +9,7 @@ from torchive import functional as fn
 from torchive.extractor import fused
 from torchive.kernels import native, ops
 from torchive.kernels.plain import abs2
-from torchive.mixture import FLOOR, Mixture
+from torchive.mixture import FLOOR, Mixture, averaged
 
 PILOT_FLOOR = 1e-2
 _SILENT_PILOT = 1e-9  # added to a frame pilot's power, so that a silent one is a constant one
@@ -62,7 +62,7 @@ class Gauss:
     def frame_power(self, separating: Tensor, mixing: Tensor) -> Tensor:
         """Return ``r``: each frame's power at the reference microphone, over its mean."""
         m = self.mixture
-        heard = fn.scaled(m.projected(separating, mixing), self.levels)
+        heard = m.projected(separating, mixing, self.levels)
         return m.relative(ops.pooled_power(m.packed, heard, m.frames))
 
     @property
@@ -129,14 +129,21 @@ class Sparse(Gauss):
         if self.weighed:
             return super().frame_power(separating, mixing)
         m = self.mixture
-        bands = m.power(fn.scaled(m.projected(separating, mixing), m.levels), _BAND)
-        now = m.relative(bands) + 0.2
-        before = torch.cat([now[..., :1], now[..., :-1]], -1)
-        change = m.average(((now - before) / (now + before)).square()) + 1e-6
-        weights = (change / change.detach().amax(1, keepdim=True)) ** 1.5
-        self.levels = m.levels * weights.expand(-1, -1, _BAND).flatten(1)[:, : m.bins]
+        bands = m.power(m.projected(separating, mixing, m.levels), _BAND)
+        self.levels, power = speech_levels(bands, m.mean, m.levels, _BAND)
         self.weighed = True
-        return m.relative((bands * weights.square()).sum(1))
+        return m.relative(power)
+
+
+@native.or_kernel
+def speech_levels(bands: Tensor, mean: Tensor, levels: Tensor, width: int) -> tuple[Tensor, Tensor]:
+    """Return the bins' levels with the weights of :class:`Sparse`, and the frames' power."""
+    now = bands / (averaged(bands, mean) + FLOOR) + 0.2
+    before = torch.cat([now[..., :1], now[..., :-1]], -1)
+    change = averaged(((now - before) / (now + before)).square(), mean) + 1e-6
+    weights = (change / change.detach().amax(1, keepdim=True)) ** 1.5
+    of_bins = weights.expand(-1, -1, width).flatten(1)[:, : levels.shape[1]]
+    return levels * of_bins, (bands * weights.square()).sum(1)
 
 
 class Tanh:
@@ -181,7 +188,7 @@ class Custom(Tanh):
 
     def terms(self, separating: Tensor, mixing: Tensor, implicit: bool) -> Terms:
         mixture = self.mixture
-        heard = mixture.filtered(fn.scaled(mixture.projected(separating, mixing), mixture.levels))
+        heard = mixture.filtered(mixture.projected(separating, mixing, mixture.levels))
         level = mixture.average(abs2(heard)).mean(1, keepdim=True) + FLOOR
         weights = self.module(heard * level.rsqrt(), self.power)
         batch, bins, frames = heard.shape

@@ -9,17 +9,14 @@ from torchive.kernels.plain import abs2
 from torchive.kernels.split import joined, like
 from torchive.mixture import Mixture
 
+_principal = native.or_kernel(fn.principal)
+
 
 def choose(mixture: Mixture, power: Tensor | None, initial_mixing: Tensor | None) -> Tensor:
     """Start from the best that is known: a mixing vector, a pilot's power, or nothing."""
     if initial_mixing is not None:
         return steered(mixture, initial_mixing)
     return blind(mixture) if power is None else piloted(mixture, power)
-
-
-def _principal(matrix: Tensor, vector: Tensor, steps: int) -> Tensor:
-    home = native if native.serves(matrix, vector, backward=False) else fn
-    return home.principal(matrix, vector, steps)
 
 
 def blind(mixture: Mixture) -> Tensor:
@@ -49,6 +46,7 @@ def steered(mixture: Mixture, mixing: Tensor) -> Tensor:
     gain = torch.where(given, peak, 1).reciprocal()
     mixing = torch.where(given, mixing, mixture.unit_vector()) * gain
     mpdr = fn.separating_vector(mixing, mixture.covariance)
-    loaded = (abs2(mpdr) * (mixture.diagonal + mixture.loading)).sum(-1) * mixture.loading
+    diagonal = mixture.covariance.detach().real.diagonal(dim1=2, dim2=3)
+    loaded = (abs2(mpdr) * (diagonal + mixture.loading)).sum(-1) * mixture.loading
     deaf = 2 * loaded > ops.multiply(mixture.covariance, mpdr)[1]
     return torch.where(deaf[..., None], mixing, mpdr)

@@ -9,20 +9,22 @@ from torchive.kernels import native, ops
 from torchive.kernels.plain import abs2
 from torchive.mixture import Mixture
 
+_criterion = native.or_kernel(fn.switch_criterion)
+_normalized = native.or_kernel(fn.normalized)
+
 
 class ImplicitSteps:
     """The step that converges in a few iterations."""
 
     def __init__(self, mixture: Mixture, start: Tensor, initial_mixing: Tensor | None) -> None:
         self.mixture, self.covariance = mixture, mixture.covariance
-        self.w, self.a = fn.normalized(start, self.covariance)
+        self.w, self.a = _normalized(start, self.covariance)
         self.metric: Tensor | None = None
 
     def switch(self, threshold: float) -> None:
         """Choose, for each bin, whether the next steps are in ``w``."""
         a, covariance = self.a.detach(), self.covariance.detach()
-        home = native if native.serves(a, covariance, backward=False) else fn
-        self.in_w = home.switch_criterion(a, covariance, self.mixture.reference) < threshold
+        self.in_w = _criterion(a, covariance, self.mixture.reference) < threshold
         self.metric = None
 
     def take(self, model: Gauss | Tanh, size: float | Tensor) -> None:
@@ -40,7 +42,7 @@ class ImplicitSteps:
             self.metric = fn.step_metric(self.covariance, self.in_w)
         delta = None if moment is None else fn.gradient(w, a, moment)
         moved = fn.implicit_step(w, a, weighted, self.metric, self.in_w, size, delta)
-        self.w, self.a = fn.normalized(moved, self.covariance)
+        self.w, self.a = _normalized(moved, self.covariance)
 
 
 class GradientSteps(ImplicitSteps):
@@ -63,7 +65,7 @@ class GradientSteps(ImplicitSteps):
             moment = fn.product_and_form(weighted, self.w)[0]
         delta = fn.gradient(self.w, self.a, moment) * self.scale.reciprocal()
         moved = fn.gradient_step(self.w * self.scale, delta, self.covariance, self.in_w, size)
-        self.w, self.a = fn.normalized(moved, self.covariance)
+        self.w, self.a = _normalized(moved, self.covariance)
         self.scale = fn.inner(self.a, moved).real[..., None]
 
 

@@ -1,5 +1,5 @@
-// The CPU kernels. plain.py and extractor/fused.py define what each computes; native.py checks
-// shapes and calls them.
+// The CPU kernels that pass over a mixture, and the solver. plain.py and extractor/fused.py define
+// what each computes; native.py checks shapes and calls them.
 //
 // Complex numbers are interleaved (re, im), as in torch. A mixture is (bins, channels, stride),
 // and its rows are padded with zeros to a multiple of PADDING frames, so no loop has a remainder.
@@ -11,7 +11,6 @@
 #include <cstdint>
 #include <cstring>
 #include <limits>
-#include <type_traits>
 #include <utility>
 #include <vector>
 
@@ -19,7 +18,7 @@
 #include <sys/mman.h>
 #endif
 
-#include "portable.h"
+#include "calls.h"
 
 namespace {
 
@@ -75,30 +74,7 @@ struct Kernels {
     else *(UnalignedPart*)out += parts[0];
   }
 
-  // Calls body(index, scratch) for each index, with `size` reals of scratch for each thread.
-  template <typename Body>
-  static void parallel(Int threads, Int count, Int size, Body body) {
-    in_parallel(
-        threads, count, [=] { return std::vector<Real>(size + 64 / sizeof(Real)); },
-        [=](Int index, std::vector<Real>& memory) {
-          body(index, memory.data() + (0 - reinterpret_cast<std::uintptr_t>(memory.data())) % 64 / sizeof(Real));
-        });
-  }
-
-  // The same with body(index, scratch, channels). For the usual arrays that number is a constant, so
-  // that the loops over it are unrolled.
-  template <typename Body>
-  static void parallel(Int threads, Int count, Int size, Int channels, Body body) {
-    auto run = [=](auto n) { parallel(threads, count, size, [=](Int index, Real* scratch) { body(index, scratch, n); }); };
-    if constexpr (sizeof(Real) == 4) {
-      if (channels == 2) return run(std::integral_constant<Int, 2>{});
-      if (channels == 4) return run(std::integral_constant<Int, 4>{});
-      if (channels == 8) return run(std::integral_constant<Int, 8>{});
-    }
-    run(channels);
-  }
-
-  // Asks the cache for the next bin in memory order, a little at a time, while this one is read
+  // Asks the cache for later bins in memory order, `step` bytes at a time, while this one is read
   // in an order that the hardware cannot foresee. An address beyond the data does no harm.
   struct Ahead {
     std::uintptr_t address;
@@ -107,12 +83,21 @@ struct Kernels {
     void fetch() { PREFETCH(reinterpret_cast<const void*>(address += step)); }
   };
 
-  // The output wᴴx for UNROLL vectors of frames. `ahead` is null where x is in the cache already.
-  INLINE void output(const Real* x, const Real* w, Int channels, Int row, Vec (&s)[UNROLL], Ahead* ahead) {
+  // The steps that fetch a whole bin during one covariance, and during one output.
+  INLINE Int covariance_step(Int channels) { return 128 * channels / ((channels + 1) / 2 * ((channels + 3) / 2)); }
+  static constexpr Int OUTPUT_STEP = 64;
+
+  // The hardware does better by itself on long rows.
+  INLINE Ahead next_bin(const Real* x, Int channels, Int stride, Int step) {
+    return Ahead(x + 2 * channels * stride, stride <= CHUNK ? step : 0);
+  }
+
+  // The output wᴴx for UNROLL vectors of frames.
+  INLINE void output(const Real* x, const Real* w, Int channels, Int row, Vec (&s)[UNROLL], Ahead& ahead) {
     Vec re[UNROLL] = {}, im[UNROLL] = {};
     for (Int i = 0; i < channels; i++)
       for (int u = 0; u < UNROLL; u++) {
-        if (ahead && u * VECTOR_BYTES % 64 == 0) ahead->fetch();
+        if (u * VECTOR_BYTES % 64 == 0) ahead.fetch();
         Vec v = AT(x + i * row + u * LANES);
         IN_REGISTER(v);
         re[u] += w[2 * i] * v;
@@ -128,7 +113,7 @@ struct Kernels {
     const Int tile = frame_step == 1 ? 1 : 32, tiles = (bins + tile - 1) / tile;
     const Int size = 2 * channels * stride;
     use_huge_pages(packed, batch * bins * size * sizeof(Real));
-    parallel(threads, batch * tiles, 0, [=](Int index, Real*) {
+    parallel<Real>(threads, batch * tiles, 0, [=](Int index, Real*) {
       const Int item = index / tiles, first = index % tiles * tile, length = lengths[item];
       const Int count = std::min(tile, bins - first);
       Real* const out = packed + (item * bins + first) * size;
@@ -222,10 +207,9 @@ struct Kernels {
   // call with this scratch had the same g, whose copy there may then serve.
   static constexpr Int COVARIANCE_SCRATCH = 6 * CHUNK + 2 * LANES;
   INLINE void lower_covariance(const Real* x, const Real* g, const Real* h, Int channels, Int stride, Int frames,
-                               Real loading, Real* scratch, Real* v, bool again = false) {
-    const Int row = 2 * stride, pairs = (channels + 1) / 2;
+                               Real loading, Ahead ahead, Real* scratch, Real* v, bool again = false) {
+    const Int row = 2 * stride;
     Real *const weights = scratch, *const weighted = scratch + 2 * CHUNK + 2 * LANES;
-    Ahead ahead(x + channels * row, stride <= CHUNK ? 128 * channels / (pairs * (pairs + 1)) : 0);
     for (Int i = 0; i < channels; i++)
       for (Int k = 0; k < 2 * i + 2; k++) v[2 * i * channels + k] = 0;
     for (Int start = 0; start < frames; start += CHUNK) {
@@ -243,10 +227,11 @@ struct Kernels {
 
   static void covariance(Int threads, Int batch, Int bins, Int channels, Int stride, Int frames,
                          const Real* x, const Real* g, const Real* h, const Real* loading, Real* out) {
-    parallel(threads, batch * bins, COVARIANCE_SCRATCH, channels, [=](Int bin, Real* scratch, auto channels) {
+    parallel<Real>(threads, batch * bins, COVARIANCE_SCRATCH, channels, [=](Int bin, Real* scratch, auto channels) {
       Real* const v = out + bin * 2 * channels * channels;
-      lower_covariance(x + bin * 2 * channels * stride, g + bin / bins * frames, h ? h + bin * frames : h,
-                       channels, stride, frames, *loading, scratch, v);
+      const Real* const own = x + bin * 2 * channels * stride;
+      lower_covariance(own, g + bin / bins * frames, h ? h + bin * frames : h, channels, stride, frames, *loading,
+                       next_bin(own, channels, stride, covariance_step(channels)), scratch, v);
       for (Int i = 0; i < channels; i++)
         for (Int j = 0; j < i; j++) {
           v[2 * (j * channels + i)] = v[2 * (i * channels + j)];
@@ -258,11 +243,11 @@ struct Kernels {
   static void quadratic_form(Int threads, Int bins, Int channels, Int stride, Int frames,
                              const Real* x, const Real* matrices, Real* out) {
     const Int row = 2 * stride, size = channels * row;
-    parallel(threads, bins, stride + 2 * channels * channels, [=](Int bin, Real* q) {
+    parallel<Real>(threads, bins, stride + 2 * channels * channels, [=](Int bin, Real* q) {
       // The lower triangle of G + Gᴴ, with half its diagonal, has the real part of G's form.
       // It is stored conjugated, so that each of its rows is a filter.
       const Real* const m = matrices + bin * 2 * channels * channels;
-      Ahead ahead(x + (bin + 1) * size, stride <= CHUNK ? 128 / (channels + 1) : 0);
+      Ahead ahead = next_bin(x + bin * size, channels, stride, 2 * OUTPUT_STEP / (channels + 1));
       Real* const g = q + stride;
       for (Int i = 0; i < channels; i++)
         for (Int j = 0; j <= i; j++) {
@@ -275,7 +260,7 @@ struct Kernels {
         Vec sum[UNROLL] = {};
         for (Int i = 0; i < channels; i++) {
           Vec s[UNROLL];
-          output(chunk, g + 2 * i * channels, i + 1, row, s, &ahead);
+          output(chunk, g + 2 * i * channels, i + 1, row, s, ahead);
           for (int u = 0; u < UNROLL; u++) sum[u] += s[u] * AT(chunk + i * row + u * LANES);
         }
         for (int u = 0; u < UNROLL; u += 2) AT(q + (k + u * LANES) / 2) = fold(sum[u], sum[u + 1], Lanes{});
@@ -286,26 +271,27 @@ struct Kernels {
 
   // Calls use(frame, s) with the output s of one bin, UNROLL vectors at a time.
   template <typename Use>
-  INLINE void scan(const Real* x, const Real* w, Int channels, Int stride, bool from_memory, Use use) {
-    Ahead ahead(x + 2 * channels * stride, stride <= CHUNK ? 64 : 0);
+  INLINE void scan(const Real* x, const Real* w, Int channels, Int stride, Ahead ahead, Use use) {
     for (Int k = 0; k < 2 * stride; k += UNROLL * LANES) {
       Vec s[UNROLL];
-      output(x + k, w, channels, 2 * stride, s, from_memory ? &ahead : nullptr);
+      output(x + k, w, channels, 2 * stride, s, ahead);
       use(k / 2, s);
     }
   }
 
   // Adds the squares of the output's real and imaginary parts, apart, to 2 * stride reals.
-  INLINE void add_power(const Real* x, const Real* w, Int channels, Int stride, bool from_memory, Real* power) {
-    scan(x, w, channels, stride, from_memory, [=](Int t, const Vec* s) {
+  INLINE void add_power(const Real* x, const Real* w, Int channels, Int stride, Ahead ahead, Real* power) {
+    scan(x, w, channels, stride, ahead, [=](Int t, const Vec* s) {
       for (int u = 0; u < UNROLL; u++) AT(power + 2 * t + u * LANES) += s[u] * s[u];
     });
   }
 
   static void apply_filter(Int threads, Int bins, Int channels, Int stride, Int frames,
                            const Real* x, const Real* w, Real* out) {
-    parallel(threads, bins, 2 * stride, channels, [=](Int bin, Real* y, auto channels) {
-      scan(x + bin * 2 * channels * stride, w + bin * 2 * channels, channels, stride, true, [=](Int t, const Vec* s) {
+    parallel<Real>(threads, bins, 2 * stride, channels, [=](Int bin, Real* y, auto channels) {
+      const Real* const own = x + bin * 2 * channels * stride;
+      const Ahead ahead = next_bin(own, channels, stride, OUTPUT_STEP);
+      scan(own, w + bin * 2 * channels, channels, stride, ahead, [=](Int t, const Vec* s) {
         for (int u = 0; u < UNROLL; u++) AT(y + 2 * t + u * LANES) = s[u];
       });
       std::copy_n(y, 2 * frames, out + bin * 2 * frames);
@@ -316,11 +302,13 @@ struct Kernels {
   static void band_power(Int threads, Int batch, Int bins, Int channels, Int stride, Int frames, Int width,
                          const Real* x, const Real* w, Real* out) {
     const Int bands = (bins + width - 1) / width;
-    parallel(threads, batch * bands, 2 * stride, channels, [=](Int index, Real* power, auto channels) {
+    parallel<Real>(threads, batch * bands, 2 * stride, channels, [=](Int index, Real* power, auto channels) {
       const Int item = index / bands, first = item * bins + index % bands * width;
       std::fill_n(power, 2 * stride, 0);
-      for (Int bin = first; bin < std::min(first + width, (item + 1) * bins); bin++)
-        add_power(x + bin * 2 * channels * stride, w + bin * 2 * channels, channels, stride, true, power);
+      for (Int bin = first; bin < std::min(first + width, (item + 1) * bins); bin++) {
+        const Real* const own = x + bin * 2 * channels * stride;
+        add_power(own, w + bin * 2 * channels, channels, stride, next_bin(own, channels, stride, OUTPUT_STEP), power);
+      }
       for (Int t = 0; t < frames; t++) out[index * frames + t] = power[2 * t] + power[2 * t + 1];
     });
   }
@@ -328,7 +316,7 @@ struct Kernels {
   static void correlate(Int threads, Int bins, Int channels, Int stride, Int frames,
                         const Real* x, const Real* signal, Real* out) {
     const Int row = 2 * stride;
-    parallel(threads, bins, row, [=](Int bin, Real* y) {
+    parallel<Real>(threads, bins, row, [=](Int bin, Real* y) {
       std::copy_n(signal + bin * 2 * frames, 2 * frames, y);  // the rest of y stays zero
       for (Int i = bin * channels; i < (bin + 1) * channels; i++) {
         Vec re[UNROLL] = {}, im[UNROLL] = {};
@@ -346,68 +334,16 @@ struct Kernels {
   }
 
   static void power(Int threads, Int rows, Int frames, const Real* signal, Real* out) {
-    parallel(threads, rows, 0, [=](Int row, Real*) {
+    parallel<Real>(threads, rows, 0, [=](Int row, Real*) {
       const Real* const y = signal + 2 * row * frames;
       for (Int t = 0; t < frames; t++) out[row * frames + t] = y[2 * t] * y[2 * t] + y[2 * t + 1] * y[2 * t + 1];
     });
   }
 
   static void masked(Int threads, Int rows, Int frames, const Real* signal, const Real* mask, Real* out) {
-    parallel(threads, rows, 0, [=](Int row, Real*) {
+    parallel<Real>(threads, rows, 0, [=](Int row, Real*) {
       for (Int t = row * frames; t < (row + 1) * frames; t++)
         out[2 * t] = signal[2 * t] * mask[t], out[2 * t + 1] = signal[2 * t + 1] * mask[t];
-    });
-  }
-
-  // Writes one bin's Mv, and returns Re vᴴMv.
-  INLINE Real times(const Real* m, const Real* v, Int n, Real* out) {
-    Real form = 0;
-    for (Int i = 0; i < 2 * n; i += 2, m += 2 * n) {
-      Real re = 0, im = 0;
-#pragma omp simd reduction(+ : re, im)
-      for (Int j = 0; j < n; j++) {
-        re += m[2 * j] * v[2 * j] - m[2 * j + 1] * v[2 * j + 1];
-        im += m[2 * j] * v[2 * j + 1] + m[2 * j + 1] * v[2 * j];
-      }
-      out[i] = re, out[i + 1] = im, form += v[i] * re + v[i + 1] * im;
-    }
-    return form;
-  }
-
-  static void multiply(Int threads, Int bins, Int n, const Real* matrices, const Real* vectors, Real* products,
-                       Real* forms) {
-    parallel(threads, bins, 0, n, [=](Int bin, Real*, auto n) {
-      forms[bin] = times(matrices + bin * 2 * n * n, vectors + bin * 2 * n, n, products + bin * 2 * n);
-    });
-  }
-
-  // Writes v divided by its entry k, and returns the squared length of that.
-  INLINE Real divided(const Real* v, Int n, Int k, Real* out) {
-    const double scale = 1 / (double(v[2 * k]) * v[2 * k] + double(v[2 * k + 1]) * v[2 * k + 1]);
-    const Real re = Real(v[2 * k] * scale), im = Real(-v[2 * k + 1] * scale);
-    Real length = 0;
-    for (Int i = 0; i < 2 * n; i += 2) {
-      out[i] = v[i] * re - v[i + 1] * im, out[i + 1] = v[i] * im + v[i + 1] * re;
-      length += out[i] * out[i] + out[i + 1] * out[i + 1];
-    }
-    return length;
-  }
-
-  // functional.switch_criterion defines it.
-  static void switch_criterion(Int threads, Int bins, Int n, const Real* covariances, const Real* mixing,
-                               const Int* reference, Real* out) {
-    parallel(threads, bins, 6 * n, n, [=](Int bin, Real* a, auto n) {
-      const Real* const c = covariances + bin * 2 * n * n;
-      Real *const b = a + 2 * n, *const product = b + 2 * n, size = 0, distance = 0;
-      const Int k = reference[bin];
-      divided(mixing + bin * 2 * n, n, k, a), times(c, a, n, product);
-      const Real re = product[2 * k], im = product[2 * k + 1], length = divided(product, n, k, b);
-      const Real along = times(c, b, n, product) / length;
-#pragma omp simd reduction(+ : size)
-      for (Int i = 0; i < 2 * n * n; i++) size += c[i] * c[i];
-      for (Int i = 0; i < 2 * n; i++) distance += (a[i] - b[i]) * (a[i] - b[i]);
-      const Real criterion = std::sqrt(distance * std::max(size - 2 * re * along + re * re + im * im, Real(0)) / size);
-      out[bin] = std::isnan(criterion) ? std::numeric_limits<Real>::infinity() : criterion;
     });
   }
 
@@ -454,7 +390,7 @@ struct Kernels {
 
   // functional.principal defines it.
   static void principal(Int threads, Int bins, Int n, const Real* matrices, const Real* vectors, Int steps, Real* out) {
-    parallel(threads, (bins + LANES - 1) / LANES, 2 * LANES * n * (n + 2), n, [=](Int block, Real* scratch, auto n) {
+    parallel<Real>(threads, (bins + LANES - 1) / LANES, 2 * LANES * n * (n + 2), n, [=](Int block, Real* scratch, auto n) {
       Complex *const m = reinterpret_cast<Complex*>(scratch), *const v = m + n * n, *const product = v + n;
       for (Int l = 0; l < LANES; l++) {
         const Int bin = std::min(block * LANES + l, bins - 1);
@@ -500,7 +436,7 @@ struct Kernels {
   }
 
   static void solve(Int threads, Int bins, Int n, const Real* matrices, const Real* vectors, Real* out) {
-    parallel(threads, (bins + LANES - 1) / LANES, 2 * LANES * n * (n + 2), n, [=](Int block, Real* scratch, auto n) {
+    parallel<Real>(threads, (bins + LANES - 1) / LANES, 2 * LANES * n * (n + 2), n, [=](Int block, Real* scratch, auto n) {
       Complex *const s = reinterpret_cast<Complex*>(scratch), *const b = s + n * n;
       for (Int l = 0; l < LANES; l++) {
         const Int bin = std::min(block * LANES + l, bins - 1);
@@ -601,7 +537,7 @@ struct Kernels {
                    const bool* in_separating, const Real* separating, const Real* mixing,
                    const Real* loading_and_step, Real* out_w, Real* out_a, Real* grad_v, Real* grad_c,
                    Real* grad_log_step) {
-    parallel(threads, (bins + LANES - 1) / LANES, step_scratch(n), [=](Int block, Real* scratch) {
+    parallel<Real>(threads, (bins + LANES - 1) / LANES, step_scratch(n), [=](Int block, Real* scratch) {
       Step<Int> step(n, loading_and_step, scratch);
       Complex *const w = grad_v ? step.spare + 4 * n : step.new_w, *const a = w + n;
       for (Int l = 0; l < LANES; l++) {
@@ -631,17 +567,20 @@ struct Kernels {
     Real *const parts = memory.data(), *const g = r;
     for (Int t = 0; t < batch * frames; t++) g[t] = mean[t] * std::pow(r[t] * gains[t] + 1, -numbers[2]);
 
-    parallel(threads, batch * groups, lanes_size + COVARIANCE_SCRATCH + 2 * n * n, n, [=](Int index, Real* scratch, auto n) {
+    parallel<Real>(threads, batch * groups, lanes_size + COVARIANCE_SCRATCH + 2 * n * n, n, [=](Int index, Real* scratch, auto n) {
       Step<decltype(n)> step(n, numbers, scratch);
       Real* const one_bin = scratch + lanes_size + COVARIANCE_SCRATCH;
       const Int item = index / groups, begin = item * bins + index % groups * GROUP;
       const Int end = std::min(begin + GROUP, (item + 1) * bins);
       for (Int first = begin; first < end; first += LANES) {
+        // Each covariance and each output fetches half a bin, so that the memory never rests.
+        const Real* const next = x + (first + LANES) * size;
         for (Int l = 0; l < LANES; l++) {
           const Int bin = std::min(first + l, end - 1);
           if (bin == first + l)
             lower_covariance(x + bin * size, g + item * frames, h ? h + bin * frames : h, n, stride, frames,
-                             step.loading, scratch + lanes_size, one_bin, bin > begin);
+                             step.loading, Ahead(next + (l + 1 - LANES) * size / 2, covariance_step(n) / 2),
+                             scratch + lanes_size, one_bin, bin > begin);
           step.load(l, one_bin, bin, covariances, in_separating, separating, mixing);
         }
         step.forward();
@@ -651,7 +590,8 @@ struct Kernels {
           from_lane(l, step.new_w, n, separating + bin * 2 * n), from_lane(l, step.new_a, n, mixing + bin * 2 * n);
           from_lane(l, heard, n, one_bin);
           for (Int k = 0; k < 2 * n; k++) one_bin[k] *= levels[bin];
-          add_power(x + bin * size, one_bin, n, stride, false, parts + index * 2 * stride);
+          add_power(x + bin * size, one_bin, n, stride, Ahead(next + (l + 1) * size / 2, OUTPUT_STEP / 2),
+                    parts + index * 2 * stride);
         }
       }
     });
@@ -667,37 +607,21 @@ struct Kernels {
   }
 };
 
-// Every entry point takes its arguments, sizes and addresses alike, as an array of integers.
-template <typename... Parameters, std::size_t... I>
-void call(void (*kernel)(Parameters...), const Int* arguments, std::index_sequence<I...>) {
-  kernel((Parameters)arguments[I]...);
-}
-template <typename... Parameters>
-void call(void (*kernel)(Parameters...), const Int* arguments) {
-  call(kernel, arguments, std::index_sequence_for<Parameters...>{});
-}
-
 static_assert(2 * PADDING % (UNROLL * Kernels<float>::LANES) == 0 && CHUNK % PADDING == 0);
 
 }  // namespace
 
 EXPORTED void share_threads(Team found) { team = found; }
 
-#define EXPORT(name)                                                                              \
-  EXPORTED void name##_complex64(const Int* arguments) { call(Kernels<float>::name, arguments); } \
-  EXPORTED void name##_complex128(const Int* arguments) { call(Kernels<double>::name, arguments); }
-
-EXPORT(pack)
-EXPORT(covariance)
-EXPORT(quadratic_form)
-EXPORT(apply_filter)
-EXPORT(band_power)
-EXPORT(correlate)
-EXPORT(power)
-EXPORT(masked)
-EXPORT(multiply)
-EXPORT(switch_criterion)
-EXPORT(principal)
-EXPORT(solve)
-EXPORT(step)
-EXPORT(iterate)
+EXPORT(Kernels, pack)
+EXPORT(Kernels, covariance)
+EXPORT(Kernels, quadratic_form)
+EXPORT(Kernels, apply_filter)
+EXPORT(Kernels, band_power)
+EXPORT(Kernels, correlate)
+EXPORT(Kernels, power)
+EXPORT(Kernels, masked)
+EXPORT(Kernels, principal)
+EXPORT(Kernels, solve)
+EXPORT(Kernels, step)
+EXPORT(Kernels, iterate)

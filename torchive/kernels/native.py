@@ -1,12 +1,13 @@
-"""Find the compiled kernels and call them. Each function is the twin of one in ``plain``."""
+"""Find the compiled kernels and call them. Each is the twin of a function of the same name."""
 
 import ctypes
 import functools
 import os
+import struct
 import warnings
 from collections.abc import Callable
 from importlib.util import find_spec
-from typing import Any
+from typing import Any, TypeVar, cast
 
 import torch
 from torch import Tensor
@@ -14,6 +15,7 @@ from torch import Tensor
 from torchive.kernels.plain import PADDING
 from torchive.kernels.split import Split
 
+_Twin = TypeVar("_Twin", bound=Callable[..., Any])
 _GROUP = 32  # bins whose power one thread pools
 _INSTRUCTION_SETS = {"AVX512": ("avx512", "avx2", "generic"), "AVX2": ("avx2", "generic")}
 
@@ -62,30 +64,41 @@ def eager() -> bool:
     return not torch.jit.is_tracing()
 
 
-def readable(tensor: Tensor) -> bool:
-    """Say whether a tensor's values are in the host's memory, and nothing is tracing them."""
+def readable(*tensors: Tensor | Split) -> bool:
+    """Say whether the tensors' values are in the host's memory, and nothing is tracing them."""
     if not eager() or torch._C._len_torch_dispatch_stack():
         return False
-    return type(tensor) is Tensor and tensor.is_cpu
+    return all(type(tensor) is Tensor and tensor.is_cpu for tensor in tensors)
 
 
 def serves(*inputs: Tensor | float | None, backward: bool) -> bool:
     """Say whether a kernel is there for these inputs, with a ``backward`` pass or without."""
     tensors = [value for value in inputs if isinstance(value, (Tensor, Split))]
-    if library is None or not all(map(readable, tensors)):
+    if library is None or not readable(*tensors):
         return False
     return backward or not (torch.is_grad_enabled() and any(t.requires_grad for t in tensors))
+
+
+def or_kernel(twin: _Twin) -> _Twin:
+    """Let a function's kernel stand in for it wherever no gradient has to pass."""
+    kernel = globals()[twin.__name__]
+
+    @functools.wraps(twin)
+    def either(*inputs: Any) -> Any:
+        return (kernel if serves(*inputs, backward=False) else twin)(*inputs)
+
+    return cast(_Twin, either)
 
 
 def _bound(name: str, dtype: torch.dtype, *arguments: int | Tensor | None) -> Callable[[], None]:
     """Return a kernel with its arguments, whose memory it keeps alive."""
     values = [a.data_ptr() if isinstance(a, Tensor) else a or 0 for a in arguments]
-    array = (ctypes.c_int64 * (len(values) + 1))(torch.get_num_threads(), *values)
+    array = struct.pack(f"{len(values) + 1}q", torch.get_num_threads(), *values)
     kernel = getattr(library, f"{name}_{str(dtype).removeprefix('torch.')}")
     return functools.partial(_run, kernel, array, arguments)
 
 
-def _run(kernel: Callable[[Any], None], array: Any, _alive: Any) -> None:
+def _run(kernel: Callable[[bytes], None], array: bytes, _alive: Any) -> None:
     kernel(array)
 
 
@@ -207,16 +220,65 @@ def solve(matrix: Tensor, vector: Tensor) -> Tensor:
     return out
 
 
+def _entries(index: Tensor, vector: Tensor) -> Tensor:
+    return _dense(index.clamp(0, vector.shape[-1] - 1), torch.int64, *vector.shape[:-1], 1)
+
+
 def switch_criterion(mixing: Tensor, covariance: Tensor, reference: Tensor) -> Tensor:
-    """Its twin is in ``torchive.functional``."""
     out = mixing.new_empty(mixing.shape[:-1], dtype=mixing.dtype.to_real())
-    reference = _dense(reference.clamp(0, mixing.shape[-1] - 1), torch.int64, *out.shape, 1)
-    _call("switch_criterion", mixing.dtype, *_system(covariance, mixing), reference, out)
+    inputs = *_system(covariance, mixing), _entries(reference, mixing)
+    _call("switch_criterion", mixing.dtype, *inputs, out)
+    return out
+
+
+def normalized(separating: Tensor, covariance: Tensor) -> tuple[Tensor, Tensor]:
+    w, a = (separating.new_empty(separating.shape) for _ in range(2))
+    _call("normalized", covariance.dtype, *_system(covariance, separating), w, a)
+    return w, a
+
+
+def projected(
+    separating: Tensor, mixing: Tensor, reference: Tensor, gains: Tensor | None
+) -> Tensor:
+    (batch, bins, channels), dtype = separating.shape, separating.dtype
+    w, a = (_dense(vector, dtype, batch, bins, channels) for vector in (separating, mixing))
+    gains = None if gains is None else _dense(gains, dtype.to_real(), batch, bins)
+    out = torch.empty_like(w)
+    _call("projected", dtype, batch * bins, channels, w, a, _entries(reference, a), gains, out)
+    return out
+
+
+def microphones(
+    covariance: Tensor, peaks: Tensor, wanted: int, dead: float
+) -> tuple[Tensor, Tensor, Tensor]:
+    (batch, bins, channels, _), dtype = covariance.shape, covariance.dtype
+    inputs = (
+        _dense(covariance, dtype, batch, bins, channels, channels),
+        _dense(peaks, dtype.to_real(), batch, bins),
+        peaks.new_full((1,), dead),
+    )
+    out = (
+        peaks.new_empty(batch, bins),
+        peaks.new_empty(batch, channels, dtype=torch.bool),
+        peaks.new_empty(batch, bins, 1, dtype=torch.int64),
+    )
+    _call("microphones", dtype, batch, bins, channels, wanted % channels, *inputs, *out)
+    return out
+
+
+def speech_levels(bands: Tensor, mean: Tensor, levels: Tensor, width: int) -> tuple[Tensor, Tensor]:
+    (batch, bins), frames, real = levels.shape, mean.shape[-1], levels.dtype
+    inputs = (
+        _dense(bands, real, batch, -(-bins // width), frames),
+        _dense(mean, real, batch, frames),
+        _dense(levels, real, batch, bins),
+    )
+    out = levels.new_empty(batch, bins), levels.new_empty(batch, frames)
+    _call("speech_levels", real.to_complex(), batch, bins, frames, width, *inputs, *out)
     return out
 
 
 def principal(matrix: Tensor, vector: Tensor, steps: int) -> Tensor:
-    """Its twin is in ``torchive.functional``."""
     out = vector.new_empty(vector.shape)
     _call("principal", matrix.dtype, *_system(matrix, vector), steps, out)
     return out

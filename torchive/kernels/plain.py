@@ -95,6 +95,9 @@ def quadratic_form(x: Tensor, matrix: Tensor, frames: int) -> Tensor:
 
 def apply_filter(x: Tensor, separating: Tensor, frames: int) -> Tensor:
     """Return ``wᴴxₜ`` as ``(batch, freq, time)``."""
+    if isinstance(x, Split) and torch.compiler.is_compiling():  # faster than a loop over channels
+        terms = stored(separating).conj()[..., None] * x
+        return sum((terms[:, :, k] for k in range(1, int(x.shape[2]))), terms[:, :, 0])
     return product(stored(separating)[..., None].mH, unpadded(x, frames)).squeeze(-2)
 
 
@@ -111,7 +114,7 @@ def pooled_power(x: Tensor, separating: Tensor, frames: int) -> Tensor:
     """Return ``|wᴴxₜ|²`` summed over bins, as ``(batch, time)``."""
     output = apply_filter(x, separating, frames)
     if isinstance(output, Split) or not output.is_complex():
-        return abs2(output).sum(1)
+        return stored(abs2(output)).sum(1)
     return torch.view_as_real(output).square().sum((1, 3))
 
 

@@ -1,0 +1,141 @@
+// The small steps between the passes over a mixture. Each would be many PyTorch operators, which
+// take longer to start than to run. The Python function of the same name defines each.
+
+#include <algorithm>
+#include <cmath>
+#include <limits>
+#include <vector>
+
+#include "calls.h"
+
+namespace {
+
+template <typename Real>
+struct Between {
+  // Writes one bin's Mv, and returns Re vᴴMv.
+  INLINE Real times(const Real* m, const Real* v, Int n, Real* out) {
+    Real form = 0;
+    for (Int i = 0; i < 2 * n; i += 2, m += 2 * n) {
+      Real re = 0, im = 0;
+#pragma omp simd reduction(+ : re, im)
+      for (Int j = 0; j < n; j++) {
+        re += m[2 * j] * v[2 * j] - m[2 * j + 1] * v[2 * j + 1];
+        im += m[2 * j] * v[2 * j + 1] + m[2 * j + 1] * v[2 * j];
+      }
+      out[i] = re, out[i + 1] = im, form += v[i] * re + v[i + 1] * im;
+    }
+    return form;
+  }
+
+  static void multiply(Int threads, Int bins, Int n, const Real* matrices, const Real* vectors, Real* products,
+                       Real* forms) {
+    parallel<Real>(threads, bins, 0, n, [=](Int bin, Real*, auto n) {
+      forms[bin] = times(matrices + bin * 2 * n * n, vectors + bin * 2 * n, n, products + bin * 2 * n);
+    });
+  }
+
+  static void normalized(Int threads, Int bins, Int n, const Real* covariances, const Real* separating, Real* out_w,
+                         Real* out_a) {
+    parallel<Real>(threads, bins, 0, n, [=](Int bin, Real*, auto n) {
+      const Real* const w = separating + bin * 2 * n;
+      Real* const a = out_a + bin * 2 * n;
+      const Real variance = std::abs(times(covariances + bin * 2 * n * n, w, n, a));
+      const Real scale = 1 / std::sqrt(std::max(variance, Real(1e-30)));
+      for (Int k = 0; k < 2 * n; k++) out_w[bin * 2 * n + k] = w[k] * scale, a[k] *= scale;
+    });
+  }
+
+  // gains may be null.
+  static void projected(Int, Int bins, Int n, const Real* w, const Real* a, const Int* reference, const Real* gains,
+                        Real* out) {
+    for (Int bin = 0; bin < bins; bin++, w += 2 * n, a += 2 * n, out += 2 * n) {
+      const Real re = a[2 * reference[bin]], im = a[2 * reference[bin] + 1], gain = gains ? gains[bin] : 1;
+      for (Int i = 0; i < 2 * n; i += 2)
+        out[i] = (w[i] * re + w[i + 1] * im) * gain, out[i + 1] = (w[i + 1] * re - w[i] * im) * gain;
+    }
+  }
+
+  // Writes v divided by its entry k, and returns the squared length of that.
+  INLINE Real divided(const Real* v, Int n, Int k, Real* out) {
+    const double scale = 1 / (double(v[2 * k]) * v[2 * k] + double(v[2 * k + 1]) * v[2 * k + 1]);
+    const Real re = Real(v[2 * k] * scale), im = Real(-v[2 * k + 1] * scale);
+    Real length = 0;
+    for (Int i = 0; i < 2 * n; i += 2) {
+      out[i] = v[i] * re - v[i + 1] * im, out[i + 1] = v[i] * im + v[i + 1] * re;
+      length += out[i] * out[i] + out[i + 1] * out[i + 1];
+    }
+    return length;
+  }
+
+  static void switch_criterion(Int threads, Int bins, Int n, const Real* covariances, const Real* mixing,
+                               const Int* reference, Real* out) {
+    parallel<Real>(threads, bins, 6 * n, n, [=](Int bin, Real* a, auto n) {
+      const Real* const c = covariances + bin * 2 * n * n;
+      Real *const b = a + 2 * n, *const product = b + 2 * n, size = 0, distance = 0;
+      const Int k = reference[bin];
+      divided(mixing + bin * 2 * n, n, k, a), times(c, a, n, product);
+      const Real re = product[2 * k], im = product[2 * k + 1], length = divided(product, n, k, b);
+      const Real along = times(c, b, n, product) / length;
+#pragma omp simd reduction(+ : size)
+      for (Int i = 0; i < 2 * n * n; i++) size += c[i] * c[i];
+      for (Int i = 0; i < 2 * n; i++) distance += (a[i] - b[i]) * (a[i] - b[i]);
+      const Real criterion = std::sqrt(distance * std::max(size - 2 * re * along + re * re + im * im, Real(0)) / size);
+      out[bin] = std::isnan(criterion) ? std::numeric_limits<Real>::infinity() : criterion;
+    });
+  }
+
+  static void microphones(Int, Int batch, Int bins, Int n, Int wanted, const Real* covariances, const Real* peaks,
+                          const Real* dead, Real* levels, bool* live, Int* reference) {
+    for (Int item = 0; item < batch; item++, peaks += bins, live += n) {
+      const Real top = *std::max_element(peaks, peaks + bins);
+      std::vector<double> power(n);
+      for (Int bin = 0; bin < bins; bin++, covariances += 2 * n * n) {
+        const Real level = *levels++ = peaks[bin] / top;
+        for (Int i = 0; i < n; i++) power[i] += covariances[2 * i * (n + 1)] * (level * level);
+      }
+      const double least = *dead * *std::max_element(power.begin(), power.end());
+      for (Int i = 0; i < n; i++) live[i] = power[i] >= least;
+      std::fill_n(reference + item * bins, bins, live[wanted] ? wanted : std::max_element(live, live + n) - live);
+    }
+  }
+
+  static void speech_levels(Int threads, Int batch, Int bins, Int frames, Int width, const Real* bands,
+                            const Real* means, const Real* levels, Real* out, Real* powers) {
+    const Int count = (bins + width - 1) / width;
+    parallel<Real>(threads, batch, count, [=](Int item, Real* changes) {
+      const Real* const mean = means + item * frames;
+      for (Int band = 0; band < count; band++) {
+        const Real* const p = bands + (item * count + band) * frames;
+        Real average = 0, change = 0;
+#pragma omp simd reduction(+ : average)
+        for (Int t = 0; t < frames; t++) average += p[t] * mean[t];
+        const Real floors = Real(0.4) * (average + Real(1e-12));
+#pragma omp simd reduction(+ : change)
+        for (Int t = 1; t < frames; t++) {
+          const Real step = (p[t] - p[t - 1]) / (p[t] + p[t - 1] + floors);
+          change += step * step * mean[t];
+        }
+        changes[band] = change + Real(1e-6);
+      }
+      const Real most = *std::max_element(changes, changes + count);
+      Real* const power = powers + item * frames;
+      std::fill_n(power, frames, 0);
+      for (Int band = 0; band < count; band++) {
+        const Real *const p = bands + (item * count + band) * frames, share = changes[band] / most;
+        const Real weight = share * std::sqrt(share);
+        for (Int t = 0; t < frames; t++) power[t] += p[t] * (weight * weight);
+        for (Int bin = band * width; bin < std::min((band + 1) * width, bins); bin++)
+          out[item * bins + bin] = levels[item * bins + bin] * weight;
+      }
+    });
+  }
+};
+
+}  // namespace
+
+EXPORT(Between, multiply)
+EXPORT(Between, normalized)
+EXPORT(Between, projected)
+EXPORT(Between, switch_criterion)
+EXPORT(Between, microphones)
+EXPORT(Between, speech_levels)
