@@ -58,5 +58,7 @@ data:
       faults: 0.05
       dereverberated: 0.5
       faint_words: 0.15
+      wind: 0.08
+      music: 0.05
     validation_batches: 12
     cache_gigabytes: 9.0

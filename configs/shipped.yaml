@@ -70,5 +70,8 @@ data:
       scattered: 0.08
       faults: 0.05
       dereverberated: 0.25
+      faint_words: 0.12
+      wind: 0.1
+      music: 0.05
     validation_batches: 24
     cache_gigabytes: 9.0

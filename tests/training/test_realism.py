@@ -5,15 +5,16 @@ from itertools import islice
 import numpy as np
 import pytest
 import torch
-from scipy.signal import coherence, fftconvolve
+from scipy.signal import coherence, fftconvolve, spectrogram, welch
 
 from tests.training.test_module import tiny, trainer
 from torchive import PostFilter
 from torchive.training import ExtractionTask, RoomSettings, SceneSettings, SpectralLoss
 from torchive.training.audio import gated
+from torchive.training.hardware import add_wind
 from torchive.training.motion import moving_image
 from torchive.training.simulation import POSITIONS, _tail
-from torchive.training.synthetic import synthetic_voice
+from torchive.training.synthetic import synthetic_music, synthetic_voice
 
 pytestmark = pytest.mark.filterwarnings("ignore:::lightning")
 
@@ -64,6 +65,8 @@ def test_the_more_a_talker_moves_the_less_one_filter_fits(mixing):
     [
         ({"kinds": {"babble": 1}, "babble_snr": (3, 3)}, 3),
         ({"self_noise": 1, "self_noise_snr": (12, 12)}, 12),
+        ({"wind": 1, "wind_snr": (-7, -7)}, -7),
+        ({"kinds": {"noise": 1}, "snr": (2, 2), "music": 1}, 2),
         ({"kinds": {"noise": 1}, "snr": (5, 5), "scattered": 1, "faults": 1, "neighbour": 1}, 5),
     ],
 )
@@ -71,6 +74,23 @@ def test_levels_hold_at_the_first_microphone_whatever_the_others_hear(mixing, se
     batch = first(mixing(scenes=SceneSettings(**QUIET | settings), seconds=4, batch_size=6))
     measured = decibels(batch["target"], batch["mixture"][:, 0] - batch["target"])
     assert measured.tolist() == pytest.approx([expected] * 6, abs=1.6)
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_wind_is_low_and_not_the_same_on_two_microphones(seed):
+    wind = np.zeros((2, 64000), "f4")
+    add_wind(np.random.default_rng(seed), wind, 0.1, 16000)
+    frequency, power = welch(wind[0], 16000)
+    assert power[frequency < 800].sum() > 0.7 * power.sum()
+    assert abs(np.corrcoef(wind)[0, 1]) < 0.97
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_music_holds_its_notes(seed):
+    music = synthetic_music(np.random.default_rng(seed), 64000, 16000)
+    lines = np.sort(spectrogram(music, window="hann", nperseg=2048)[2], 0)
+    assert lines[-150:].sum() > 0.9 * lines.sum()
+    assert music.std() == pytest.approx(1, abs=1e-4)
 
 
 def test_a_dereverberated_scene_is_nearer_to_its_early_target(mixing):

@@ -12,7 +12,7 @@ from torchive.training.corpus import Corpus
 from torchive.training.motion import moving_image
 from torchive.training.rooms import MeasuredRooms, Rooms, SimulatedRooms
 from torchive.training.scenes import SceneSettings, choose
-from torchive.training.synthetic import synthetic_noise, synthetic_voice
+from torchive.training.synthetic import synthetic_music, synthetic_noise, synthetic_voice
 
 _VOICE_SPEEDS = (27, 28, 30, 30, 32, 32, 32, 33, 35, 36)
 _NOISE_SPEEDS = (20, 24, 27, 30, 32, 32, 36, 40, 48)
@@ -73,6 +73,9 @@ class Mixer:
         if _happens(rng, settings.self_noise):
             down = rng.uniform(*settings.self_noise_snr)
             hardware.add_self_noise(rng, mixture, _rms(clean) * 10 ** (-down / 20))
+        if _happens(rng, settings.wind):
+            down = rng.uniform(*settings.wind_snr)
+            hardware.add_wind(rng, mixture, _rms(clean) * 10 ** (-down / 20), rate)
         # Uniform noise is quicker to draw than Gaussian noise, and has the same spectra.
         hiss = _rms(clean) * 10 ** (-rng.uniform(*settings.sensor_snr) / 20)
         for channel in mixture:
@@ -165,6 +168,9 @@ class Mixer:
 
     def _noise(self, rng: np.random.Generator, blocks: Blocks) -> np.ndarray:
         """Return the spectra of a dry noise, which may change its kind once."""
+        if _happens(rng, self.settings.music):
+            samples = synthetic_music(rng, blocks.length, blocks.rate)
+            return blocks.analyze(samples, NORMAL_SPEED) * blocks.colour(rng, 10)
         if self.noise is not None and rng.random() >= self.settings.synthetic_noise:
             speed = int(rng.choice(_NOISE_SPEEDS))
             length = blocks.needs(speed)

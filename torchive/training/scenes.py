@@ -24,6 +24,8 @@ _CHANCES = (
     "faults",
     "dereverberated",
     "faint_words",
+    "wind",
+    "music",
 )
 
 
@@ -61,6 +63,9 @@ class SceneSettings:
         dereverberated: the chance that the late reverberation is turned down by up to 12 dB, as
             a dereverberator leaves it. The item's ``early`` is then the target without any.
         faint_words: the chance that the target says some words up to 25 dB more softly
+        wind: the chance that wind or handling buffets all microphones, the first one too
+        wind_snr: target over that rumble
+        music: the chance that a noise source is made-up music
     """
 
     kinds: dict[str, float] = field(
@@ -91,6 +96,9 @@ class SceneSettings:
     faults: float = 0.0
     dereverberated: float = 0.0
     faint_words: float = 0.0
+    wind: float = 0.0
+    wind_snr: tuple[float, float] = (-15.0, 5.0)
+    music: float = 0.0
 
     @property
     def moves(self) -> bool:

@@ -37,3 +37,24 @@ def synthetic_noise(rng: np.random.Generator, length: int, rate: int) -> np.ndar
         levels = np.exp(rng.uniform(0.3, 2) * rng.standard_normal(knots))
         noise *= np.interp(np.arange(length), np.linspace(0, length, knots), levels)
     return (noise / noise.std()).astype(np.float32)
+
+
+def synthetic_music(rng: np.random.Generator, length: int, rate: int) -> np.ndarray:
+    """Return one to three instruments that play notes of a steady pitch, plucked or held."""
+    music, beat = np.zeros(length, np.float32), rng.uniform(0.12, 0.6)
+    for _ in range(rng.integers(1, 4)):
+        lowest, decay = 10 ** rng.uniform(1.75, 2.8), rng.choice([0, rng.uniform(1, 10)])
+        partials = np.arange(1, rng.integers(1, max(min(rate / (7 * lowest), 24), 1) + 1) + 1)
+        sizes = rng.random(len(partials)) * partials ** -rng.uniform(0.3, 2)
+        period = np.sin(np.outer(np.arange(2048) * 2 * np.pi / 2048, partials)) @ sizes
+        period, start = period * rng.uniform(0.3, 1) / period.std(), 0
+        while start < length:
+            beats = rng.choice([1, 1, 2, 4])
+            held = int(beats * beat * rng.uniform(0.5, 2 if decay else 1) * rate) + 1
+            time = np.arange(min(held, length - start)) / rate
+            cycles = time * lowest * 2 ** (rng.integers(20) / 12)
+            envelope = np.exp(-decay * time) * np.minimum(time, held / rate - time).clip(0, 0.01)
+            music[start:][:held] += period[(cycles * 2048).astype(int) % 2048] * envelope
+            start += int(beats * beat * rate) + 1
+    music += 1e-5 * rng.standard_normal(length, np.float32)
+    return music / music.std()
