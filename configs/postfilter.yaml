@@ -60,5 +60,6 @@ data:
       faint_words: 0.15
       wind: 0.08
       music: 0.05
+      least_pause: 0.03
     validation_batches: 12
     cache_gigabytes: 9.0

@@ -73,5 +73,6 @@ data:
       faint_words: 0.12
       wind: 0.1
       music: 0.05
+      least_pause: 0.03
     validation_batches: 24
     cache_gigabytes: 9.0

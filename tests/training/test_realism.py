@@ -93,6 +93,16 @@ def test_music_holds_its_notes(seed):
     assert music.std() == pytest.approx(1, abs=1e-4)
 
 
+def test_labels_without_a_pause_come_with_a_quieter_rival(mixing):
+    levels = {"talker_snr": (90, 90), "unguided_sir": (6, 6), "guided_sir": (-6, -6)}
+    shares = {"kinds": {"talker": 1}, "guidance": {"activity": 1}, "partial_overlap": 0}
+    for least_pause, expected in (0, -6), (1, 6):
+        scenes = SceneSettings(**levels, **shares, least_pause=least_pause)
+        batch = first(mixing(scenes=scenes, seconds=2, batch_size=4))
+        measured = decibels(batch["target"], batch["mixture"][:, 0] - batch["target"])
+        assert measured.tolist() == pytest.approx([expected] * 4, abs=1)
+
+
 def test_a_dereverberated_scene_is_nearer_to_its_early_target(mixing):
     batch = first(
         mixing(scenes=SceneSettings(**QUIET, dereverberated=0.5), rooms=ROOMS, batch_size=8)

@@ -54,9 +54,12 @@ class Mixer:
             moving = moving_image(rng, motion, blocks.synthesize(dry), own, rate)
             images = np.stack([blocks.analyze(image) for image in moving])
         target = images[:microphones]
-        rest = self._background(rng, blocks, room, target, talker, kind, guidance)
-
         clean = blocks.synthesize(target[0])
+        spans = active_spans(clean, rate)
+        pauses = 1 - span_mask(spans, length, rate).mean()
+        unguided = guidance == "none" or (guidance == "activity" and pauses < settings.least_pause)
+        rest = self._background(rng, blocks, room, target, talker, kind, unguided)
+
         early = blocks.synthesize(images[-1]) if dereverberated else clean
         signal = np.zeros(length, np.float32)
         if guidance in ("signal", "both"):
@@ -89,7 +92,6 @@ class Mixer:
 
         activity = np.ones(length, np.float32)
         if guidance in ("activity", "both"):
-            spans = active_spans(clean, rate)
             if rng.random() < 0.5:
                 spans = spans + rng.uniform(-0.25, 0.25, spans.shape)
             activity = span_mask(spans, length, rate)
@@ -132,7 +134,7 @@ class Mixer:
         target: np.ndarray,
         talker: int | None,
         kind: str,
-        guidance: str,
+        unguided: bool,
     ) -> np.ndarray:
         """Return the spectra of the noise and the rival, at their levels beside ``target``."""
         settings = self.settings
@@ -142,7 +144,7 @@ class Mixer:
         if kind == "talker":
             voice, _, share = self._voice(rng, blocks, talker)
             rival = blocks.transfer(room[1])[:, None] * voice
-            sir = rng.uniform(*settings.unguided_sir if guidance == "none" else settings.guided_sir)
+            sir = rng.uniform(*settings.unguided_sir if unguided else settings.guided_sir)
             # The ratio holds while the rival speaks, so a brief rival is not a louder one.
             rest += rival * (_gain(rival, target, -sir) * share**0.5)
         return rest

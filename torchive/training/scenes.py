@@ -26,6 +26,7 @@ _CHANCES = (
     "faint_words",
     "wind",
     "music",
+    "least_pause",
 )
 
 
@@ -66,6 +67,8 @@ class SceneSettings:
         wind: the chance that wind or handling buffets all microphones, the first one too
         wind_snr: target over that rumble
         music: the chance that a noise source is made-up music
+        least_pause: activity that pauses for less than this share of a clip does not say who is
+            meant, so the rival then has ``unguided_sir``
     """
 
     kinds: dict[str, float] = field(
@@ -99,6 +102,7 @@ class SceneSettings:
     wind: float = 0.0
     wind_snr: tuple[float, float] = (-15.0, 5.0)
     music: float = 0.0
+    least_pause: float = 0.0
 
     @property
     def moves(self) -> bool:
@@ -115,7 +119,7 @@ class SceneSettings:
                 raise ValueError(f"{name} must be [low, high] in dB, not {list(value)}")
         for name in _CHANCES:
             if not 0 <= getattr(self, name) <= 1:
-                raise ValueError(f"{name} is a chance from 0 to 1, not {getattr(self, name)}")
+                raise ValueError(f"{name} must be from 0 to 1, not {getattr(self, name)}")
 
 
 def check_shares(name: str, shares: Mapping[Any, float]) -> None:
