@@ -164,6 +164,13 @@ def test_an_extraction_that_loses_the_speech_is_repeated_and_failing_that_report
         extract(mixture, RATE, blind=True)
 
 
+@pytest.mark.parametrize("length", [9, 45])
+def test_noise_is_not_passed_off_as_a_talker(length):
+    with pytest.warns(UserWarning, match="no clear speech was found") as caught:
+        extract(FAN[:, : length * RATE], RATE, blind=True)
+    assert len(caught) == 1
+
+
 @pytest.mark.parametrize("waveform", [FAN[:, : 9 * RATE], 0 * FAN[:, :RATE], FAN[:, :1]])
 def test_without_speech_there_is_no_track(waveform):
     with pytest.warns(UserWarning) as caught:

@@ -109,6 +109,12 @@ def _attempt(
             "on another sound. Listen to each channel for a fault, and check the guidance or give "
             "some."
         )
+    judged = segment.peak and segment.length > LIMITS.judged * segment.rate
+    if judged and not doubts and not len(speech.spans()):
+        doubts.append(
+            "no clear speech was found, so the output may hold only noise. If somebody does speak, "
+            "they may be drowned by wind or a machine."
+        )
     return Encounter(start, segment, talker, doubts), speech
 
 

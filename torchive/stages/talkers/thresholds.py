@@ -58,6 +58,8 @@ class Thresholds:
     """Of a position's sound, to the detector. People measure 0.8 and up, noises up to 0.6."""
     surely: Share = 0.9
     """The detector's chance above which a frame is clear speech."""
+    judged: Seconds = 3
+    """A shorter clip may be one brief word, so its lack of clear speech is not reported."""
     alone: Share = 0.75
     """And the part of that frame's sound that a position must have, to be credited with it."""
     clear_part: Share = 0.2
