@@ -71,7 +71,8 @@ data:
       faults: 0.05
       dereverberated: 0.25
       faint_words: 0.12
-      wind: 0.1
+      wind: 0.18
+      wind_snr: [-17.0, 0.0]
       music: 0.05
       least_pause: 0.03
     validation_batches: 24
