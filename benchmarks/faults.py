@@ -15,6 +15,7 @@ from statistics import fmean
 import numpy as np
 import torch
 from measuring import seconds, table
+from scipy.signal import butter, lfilter
 from simulated import si_sdr
 from tqdm import tqdm
 
@@ -45,6 +46,38 @@ def losses(manifest: Path) -> None:
         for kind, lost in found.items()
     }
     table("dB lost", ["network", "worst scene", "blind", "worst scene"], rows)
+
+
+def mishaps(rng: np.random.Generator, x: np.ndarray, rate: int) -> dict[str, np.ndarray]:
+    """Return sounds to add to a recording: bangs 15 dB above its peak, and wind 10 dB above it."""
+
+    def noise(corner: float) -> np.ndarray:
+        return lfilter(*butter(2, corner, fs=rate), rng.standard_normal(x.shape))
+
+    def bangs(count: int, decay: float, corner: float) -> np.ndarray:
+        since = np.arange(x.shape[1]) / rate - rng.uniform(1, 9, (count, 1))
+        sound = noise(corner) * (np.exp(-np.abs(since) / decay) * (since > 0)).sum(0)
+        return sound * 10 ** (15 / 20) * np.abs(x).max() / np.abs(sound).max()
+
+    wind = noise(150) * np.abs(noise(1))
+    return {
+        "a slam": bangs(1, 0.06, 1000),
+        "four claps": bangs(4, 0.03, 5000),
+        "gusts throughout": wind * 10 ** (10 / 20) * x.std() / wind.std(),
+    }
+
+
+def everywhere(manifest: Path) -> None:
+    """Add what hits all microphones at once, so that none can stand in for another."""
+    model, rng, lost = load_extractor(), np.random.default_rng(0), defaultdict(list)
+    for entry in tqdm(read_manifest(manifest)[:12], disable=None):
+        healthy, ((target,), rate) = twin(manifest, entry, "healthy"), read_audio(entry.target)
+        best = si_sdr(extract(healthy, rate, model=model), target)
+        for name, sound in mishaps(rng, healthy, rate).items():
+            output = extract((healthy + sound).astype(np.float32), rate, model=model)
+            lost[name].append(best - si_sdr(output, target))
+    rows = {name: [f"{fmean(own):z.1f}", f"{max(own):z.1f}"] for name, own in lost.items()}
+    table("on all microphones, dB lost", ["mean", "worst scene"], rows)
 
 
 def clocks(manifest: Path) -> None:
@@ -83,10 +116,10 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("manifest", type=Path)
     parser.add_argument("--devices", type=Path, metavar="MANIFEST")
-    parser.add_argument("--only", choices=["losses", "cost"])
+    parser.add_argument("--only", choices=["losses", "everywhere", "cost"])
     args = parser.parse_args()
     warnings.simplefilter("ignore")
-    for part in (losses, cost):
+    for part in (losses, everywhere, cost):
         if args.only in (None, part.__name__):
             part(args.manifest)
     if args.devices:
