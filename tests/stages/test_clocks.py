@@ -81,9 +81,10 @@ def test_files_may_differ_in_rate_length_and_start(tmp_path, monkeypatch, capsys
     soundfile.write("recorder.wav", TOGETHER[:2].T / 20, RATE)
     soundfile.write("phone.flac", device(-12, 90e-6, 11025).T / 20, 11025)
     files = ["--merge", "recorder.wav", "phone.flac"]
-    assert main(["extract", *files, "-o", "out.wav", "--blind"]) == 1
+    command = ["extract", *files, "-o", "out.wav", "--blind"]  # the network knows real voices
+    assert main(command) == 1
     assert "--sync" in capsys.readouterr().err
-    assert main(["extract", *files, "-o", "out.wav", "--sync", "--report", "page.html"]) == 0
+    assert main([*command, "--sync", "--report", "page.html"]) == 0
     assert "cuts out at 0.0 to 12.0 s" in (tmp_path / "page.html").read_text(encoding="utf-8")
     output, rate = soundfile.read("out.wav")
     assert (len(output), rate) == (STOP - START, RATE)
