@@ -11,7 +11,7 @@ trainer:
 model:
   pretrained: shipped
   freeze_extractor: true
-  bypass: 0.25
+  bypass: 0.4
   pretrained_postfilter: shipped
   loss:
     class_path: torchive.training.SpectralLoss
@@ -22,7 +22,7 @@ model:
     init_args:
       betas: [0.9, 0.98]
       precondition_frequency: 30
-  learning_rate: 0.0013
+  learning_rate: 0.0008
   warmup_steps: 50
 data:
   class_path: torchive.training.MixingDataModule
@@ -46,7 +46,7 @@ data:
       kinds: {noise: 0.45, talker: 0.3, clean: 0.08, babble: 0.15, nobody: 0.02}
       guidance: {none: 0.78, activity: 0.05, signal: 0.17}
       motion: {still: 0.7, sway: 0.2, walk: 0.1}
-      snr: [-5.0, 15.0]
+      snr: [-5.0, 20.0]
       clean_snr: [15.0, 45.0]
       sensor_snr: [30.0, 60.0]
       unguided_sir: [3.0, 10.0]
@@ -61,5 +61,8 @@ data:
       wind: 0.08
       music: 0.05
       least_pause: 0.03
+      whispers: 0.13
+      song: 0.12
+      lone_words: 0.2
     validation_batches: 12
     cache_gigabytes: 9.0

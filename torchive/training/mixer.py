@@ -1,6 +1,8 @@
 """Mix one training scene: a talker, maybe a rival, and noise, in a room."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,6 +15,7 @@ from torchive.training.motion import moving_image
 from torchive.training.rooms import MeasuredRooms, Rooms, SimulatedRooms
 from torchive.training.scenes import SceneSettings, choose
 from torchive.training.synthetic import synthetic_music, synthetic_noise, synthetic_voice
+from torchive.training.vocoder import sung, whispered
 
 _VOICE_SPEEDS = (27, 28, 30, 30, 32, 32, 32, 33, 35, 36)
 _NOISE_SPEEDS = (20, 24, 27, 30, 32, 32, 36, 40, 48)
@@ -46,8 +49,14 @@ class Mixer:
             room = _dried(room, kept, rate)
 
         dry, talker, _ = self._voice(rng, blocks, None)
-        if _happens(rng, settings.faint_words):
-            dry = blocks.analyze(blocks.synthesize(dry) * _loudness(rng, length, rate))
+        for chance, change in (
+            (settings.whispers, partial(_in_part, whispered)),
+            (settings.song, partial(_in_part, sung)),
+            (settings.faint_words, _with_faint_words),
+            (settings.lone_words, _with_lone_words),
+        ):
+            if _happens(rng, chance):
+                dry = blocks.analyze(change(rng, blocks.synthesize(dry), rate))
         if motion == "still":
             images = blocks.transfer(own[0])[:, None] * dry
         else:
@@ -241,13 +250,40 @@ def _happens(rng: np.random.Generator, chance: float) -> bool:
     return chance > 0 and rng.random() < chance
 
 
-def _loudness(rng: np.random.Generator, length: int, rate: int) -> np.ndarray:
-    """Return a gain for each sample. About every other word of 0.8 s is turned down."""
+def _in_part(
+    style: Callable[[np.random.Generator, np.ndarray, int], np.ndarray],
+    rng: np.random.Generator,
+    speech: np.ndarray,
+    rate: int,
+) -> np.ndarray:
+    """Return speech in another style: all of it, or its first or last part at another level."""
+    share = rng.choice([0, rng.uniform(0.25, 0.6)])
+    normal = np.clip((share * len(speech) - np.arange(len(speech))) / (0.05 * rate), 0, 1)
+    normal = normal[:: rng.choice([1, -1])].astype(np.float32)
+    styled = style(rng, speech, rate) * 10 ** (rng.uniform(-15, 0) / 20)
+    return styled + normal * (speech - styled)
+
+
+def _with_lone_words(rng: np.random.Generator, speech: np.ndarray, rate: int) -> np.ndarray:
+    """Return speech whose first and last word stand apart from the rest, up to 18 dB fainter."""
+    time, gain = np.arange(len(speech)) / rate, np.ones(len(speech))
+    for side in gain, gain[::-1]:
+        start, end, resumed = np.cumsum(rng.uniform([0.02, 0.2, 0.2], [0.15 * time[-1] + 0.02, 0.6, 1.0]))
+        if resumed < 0.6 * time[-1]:
+            word = 10 ** (rng.uniform(-18, 0) / 20)
+            corners = [start - 0.02, start, end, end + 0.04, resumed, resumed + 0.02]
+            side *= np.interp(time, corners, [0, word, word, 0, 0, 1])
+    return speech * gain.astype(np.float32)
+
+
+def _with_faint_words(rng: np.random.Generator, speech: np.ndarray, rate: int) -> np.ndarray:
+    """Return speech in which about every other word of 0.8 s is turned down."""
+    length = len(speech)
     words = length * 5 // (4 * rate) + 2
     decibels = rng.uniform(-25, -5, words) * (rng.random(words) < 0.5)
     time = np.arange(length) / (0.8 * rate) + rng.random()
     corners = (np.arange(words)[:, None] + [0.1, 0.9]).ravel()
-    return np.interp(time, corners, np.repeat(10 ** (decibels / 20), 2)).astype(np.float32)
+    return speech * np.interp(time, corners, np.repeat(10 ** (decibels / 20), 2)).astype(np.float32)
 
 
 def _dried(responses: np.ndarray, kept: float, rate: int) -> np.ndarray:

@@ -27,6 +27,9 @@ _CHANCES = (
     "wind",
     "music",
     "least_pause",
+    "whispers",
+    "song",
+    "lone_words",
 )
 
 
@@ -69,6 +72,9 @@ class SceneSettings:
         music: the chance that a noise source is made-up music
         least_pause: activity that pauses for less than this share of a clip does not say who is
             meant, so the rival then has ``unguided_sir``
+        whispers: the chance that the target whispers, throughout or in a part of the clip
+        song: the chance that the target sings, throughout or in a part of the clip
+        lone_words: the chance that the target's first and last words are faint and stand apart
     """
 
     kinds: dict[str, float] = field(
@@ -103,6 +109,9 @@ class SceneSettings:
     wind_snr: tuple[float, float] = (-15.0, 5.0)
     music: float = 0.0
     least_pause: float = 0.0
+    whispers: float = 0.0
+    song: float = 0.0
+    lone_words: float = 0.0
 
     @property
     def moves(self) -> bool:
