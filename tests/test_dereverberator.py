@@ -9,9 +9,9 @@ from scipy.signal import fftconvolve
 import torchive
 from tests.pipeline.scenes import arriving, mix, snr, voice
 from torchive import Dereverberator
-from torchive.dereverberator import dereverberate
-from torchive.frames import ShortFrames
+from torchive.functional.frames import ShortFrames
 from torchive.kernels import native, plain, plain_path
+from torchive.modules.dereverberator import dereverberate
 
 RATE = 8000
 

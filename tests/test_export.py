@@ -72,7 +72,9 @@ def test_silence_and_a_dead_reference(exported, session):
 
 def test_a_graph_that_disagrees_is_not_written(tmp_path, monkeypatch, capsys):
     OGIVEExtractor(0).save_pretrained(tmp_path / "model")
-    monkeypatch.setitem(export._SUBSTITUTES, torch.fft.irfft, lambda *a: 1.1 * export._irfft(*a))
+    monkeypatch.setitem(
+        export.offline._SUBSTITUTES, torch.fft.irfft, lambda *a: 1.1 * export.offline._irfft(*a)
+    )
     arguments = ["--channels=2", f"--model={tmp_path}/model", f"--output={tmp_path}/model.onnx"]
     assert cli.main(["export", *arguments]) == 1
     assert "only 20 dB" in capsys.readouterr().err

@@ -10,7 +10,8 @@ import pytest
 import safetensors
 import safetensors.torch
 
-from torchive import OGIVEExtractor, saving
+from torchive import OGIVEExtractor
+from torchive.weights import saving
 
 SHIPPED = saving.locate(None, "pilot")
 EAF = "<ANNOTATION_DOCUMENT>{}</ANNOTATION_DOCUMENT>".format

@@ -8,7 +8,8 @@ import torch
 
 import torchive
 from tests.extractor.mixtures import KINDS, Masker, Student, known, snr
-from torchive import OGIVEExtractor, demo, saving
+from torchive import OGIVEExtractor, demo
+from torchive.weights import saving
 
 SHIPPED = saving.locate(None, "pilot")
 

@@ -1,25 +1,30 @@
 """Pull one talker out of a multichannel recording."""
 
+import sys
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-__version__ = "0.2.0"
+from torchive._moved import MovedModules
+
+__version__ = "0.3.0"
+
+sys.meta_path.append(MovedModules())
 
 if TYPE_CHECKING:
-    from torchive.dereverberator import Dereverberator
     from torchive.extractor import Extraction, OGIVEExtractor
+    from torchive.functional.stft import STFT
+    from torchive.modules.dereverberator import Dereverberator
+    from torchive.modules.postfilter import PostFilter
     from torchive.pipeline import Guidance, WaveformExtractor, enhance, extract, screen, separate
-    from torchive.postfilter import PostFilter
-    from torchive.stft import STFT
 
 # Names load on first use, so that `torchive --help` does not wait for torch.
 _HOMES = {
-    "STFT": "torchive.stft",
-    "Dereverberator": "torchive.dereverberator",
+    "STFT": "torchive.functional.stft",
+    "Dereverberator": "torchive.modules.dereverberator",
     "Extraction": "torchive.extractor",
     "Guidance": "torchive.pipeline",
     "OGIVEExtractor": "torchive.extractor",
-    "PostFilter": "torchive.postfilter",
+    "PostFilter": "torchive.modules.postfilter",
     "WaveformExtractor": "torchive.pipeline",
     "enhance": "torchive.pipeline",
     "extract": "torchive.pipeline",

@@ -7,8 +7,8 @@ import torch
 from tests.algorithms import boxes
 from tests.algorithms.problems import assert_near, covariance, fields, problem, tensors
 from torchive import algorithms
-from torchive import functional as fn
 from torchive.algorithms.nonlinearities import NAMED
+from torchive.functional import equations as fn
 
 variables = pytest.mark.parametrize("variable", ["w", "a"])
 

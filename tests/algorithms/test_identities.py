@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from tests.algorithms import boxes
 from tests.algorithms.problems import assert_near, covariance, fields, normal, problem, tensors
 from torchive import OGIVEExtractor, algorithms
-from torchive import functional as fn
+from torchive.functional import equations as fn
 
 
 @given(st.booleans(), st.integers(2, 6), st.integers(0, 1000))

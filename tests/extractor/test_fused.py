@@ -9,8 +9,8 @@ from torch.fx.experimental.proxy_tensor import make_fx
 from benchmarks.measuring import launches_and_bytes
 from tests.extractor.mixtures import DEGENERATE, known, snr
 from torchive import OGIVEExtractor
-from torchive import functional as fn
 from torchive.extractor import fused
+from torchive.functional import equations as fn
 from torchive.kernels import native, ops, plain_path
 
 pytestmark = pytest.mark.skipif(native.library is None, reason="the kernels are not built")

@@ -4,10 +4,10 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
-from torchive import functional as fn
 from torchive.extractor.scores import speech_levels
+from torchive.functional import equations as fn
+from torchive.functional.mixture import Mixture, projected
 from torchive.kernels import native, plain_path
-from torchive.mixture import Mixture, projected
 
 pytestmark = pytest.mark.skipif(native.library is None, reason="the kernels are not built")
 DTYPES = st.sampled_from([torch.cfloat, torch.cdouble])

@@ -7,9 +7,10 @@ import soxr
 
 import torchive
 from tests.pipeline.scenes import arriving, mix, snr
-from torchive import demo, saving
+from torchive import demo
 from torchive.cli import main
 from torchive.io import read_audio
+from torchive.weights import saving
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 

@@ -7,7 +7,7 @@ import torch
 
 from tests.pipeline.scenes import RATE, arriving, during, mix, pitch_encoder, snr, voice
 from torchive import extract, separate
-from torchive.mixture import Mixture
+from torchive.functional.mixture import Mixture
 from torchive.pipeline import find_speakers, load_extractor
 from torchive.stages.recording import ArrayRecording
 from torchive.stages.segment import Segment

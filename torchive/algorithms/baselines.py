@@ -5,7 +5,6 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchive import functional as fn
 from torchive.algorithms.model import demixing_matrix
 from torchive.algorithms.moments import Moments
 from torchive.algorithms.nonlinearities import (
@@ -20,6 +19,7 @@ from torchive.algorithms.problems import (
     norm,
     to_unit_variance,
 )
+from torchive.functional import equations as fn
 from torchive.kernels import ops
 from torchive.kernels.plain import abs2
 

@@ -11,7 +11,6 @@ import torch
 from torch import Tensor
 from torch.nn.functional import softplus
 
-from torchive import functional as fn
 from torchive.algorithms.model import background, blocking_matrix
 from torchive.algorithms.nonlinearities import (
     Score,
@@ -19,6 +18,7 @@ from torchive.algorithms.nonlinearities import (
     apply_score,
     check_score,
 )
+from torchive.functional import equations as fn
 from torchive.kernels import ops
 from torchive.kernels.plain import abs2
 

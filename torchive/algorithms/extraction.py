@@ -5,7 +5,6 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchive import functional as fn
 from torchive._arguments import count
 from torchive.algorithms.contrasts import cross_covariance, in_mixing, third_term
 from torchive.algorithms.model import demixing_matrix
@@ -24,6 +23,7 @@ from torchive.algorithms.problems import (
     norm,
     to_unit_variance,
 )
+from torchive.functional import equations as fn
 from torchive.kernels import ops
 from torchive.kernels.plain import abs2
 

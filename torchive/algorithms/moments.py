@@ -3,7 +3,6 @@
 import torch
 from torch import Tensor
 
-from torchive import functional as fn
 from torchive.algorithms.nonlinearities import (
     NAMED,
     Score,
@@ -12,6 +11,7 @@ from torchive.algorithms.nonlinearities import (
     check_score,
 )
 from torchive.algorithms.problems import Problems, State
+from torchive.functional import equations as fn
 from torchive.kernels import native
 from torchive.kernels.moments import TANGENT_CHANNELS, tanh_moments
 from torchive.kernels.plain import PADDING, abs2

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchive import functional as fn
+from torchive.functional import equations as fn
 from torchive.kernels.plain import abs2
 
 Score = str | Callable[[Tensor], Tensor]

@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchive import functional as fn
 from torchive._arguments import count
 from torchive.algorithms.model import demixing_matrix
+from torchive.functional import equations as fn
 
 State = dict[str, Tensor]
 """Tensors with one row for each problem that is still running."""

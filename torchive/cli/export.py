@@ -32,7 +32,7 @@ def run(args: argparse.Namespace) -> int:
 
     from torchive.export import to_onnx
     from torchive.extractor import OGIVEExtractor
-    from torchive.waveform import WaveformExtractor
+    from torchive.modules.waveform import WaveformExtractor
 
     extractor = OGIVEExtractor.from_pretrained(args.model)
     module = WaveformExtractor(extractor, args.sample_rate, denoise=args.denoise).eval()

@@ -4,11 +4,11 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchive import functional as fn
 from torchive.extractor.steering import Steering
+from torchive.functional import equations as fn
+from torchive.functional.mixture import Mixture
 from torchive.kernels import native, ops
 from torchive.kernels.plain import unpadded
-from torchive.mixture import Mixture
 
 _HOP = 16  # frames from one filter to the next: a second with the default STFT
 _PRIOR = 0.25  # the whole clip's weight in each filter, where its own two seconds have one

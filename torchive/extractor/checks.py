@@ -9,9 +9,9 @@ import torch
 from torch import Tensor
 
 from torchive._arguments import MAX_CHANNELS
+from torchive.functional.stft import STFT
 from torchive.kernels.native import readable
 from torchive.kernels.split import Split
-from torchive.stft import STFT
 
 _CHANNEL_FIRST = (
     "If the axes are in torchaudio's order, with channel before freq, pass x.transpose(-3, -2)."

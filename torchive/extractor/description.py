@@ -5,8 +5,8 @@ from typing import Any
 
 from torch import nn
 
+from torchive.functional.stft import STFT
 from torchive.pilots import PilotNetwork
-from torchive.stft import STFT
 
 _OPTIONS = (
     "iterations",

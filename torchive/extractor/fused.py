@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchive import functional as fn
+from torchive.functional import equations as fn
 from torchive.kernels import native, plain
 from torchive.kernels.plain import real_inner
 from torchive.kernels.precision import product, widened, without_autocast

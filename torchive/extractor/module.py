@@ -10,17 +10,17 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from torchive import functional as fn
-from torchive import saving
 from torchive._arguments import MAX_CHANNELS, count
 from torchive.extractor import adaptation, checks, description, pauses, scores, starts
 from torchive.extractor.steering import Steering, keywords
 from torchive.extractor.steps import STEPS, ImplicitSteps
+from torchive.functional import equations as fn
+from torchive.functional.mixture import Mixture
+from torchive.functional.stft import STFT
 from torchive.kernels import native
 from torchive.kernels.split import joined, split
-from torchive.mixture import Mixture
 from torchive.pilots import PilotNetwork
-from torchive.stft import STFT
+from torchive.weights import saving
 
 _DEFAULT_STEP_SIZE = {"implicit": 1e3, "gradient": 0.1}
 _MOST_SPLIT_CHANNELS = 16  # The solver is unrolled over them, so more take too long to compile.

@@ -4,10 +4,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchive import functional as fn
 from torchive.extractor.scores import Sparse
+from torchive.functional import equations as fn
+from torchive.functional.mixture import FLOOR, Mixture
 from torchive.kernels import ops
-from torchive.mixture import FLOOR, Mixture
 
 _LEAST_GAIN = 0.05
 _BAND = 32  # bins

@@ -5,11 +5,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from torchive import functional as fn
 from torchive.extractor import fused
+from torchive.functional import equations as fn
+from torchive.functional.mixture import FLOOR, Mixture, averaged
 from torchive.kernels import native, ops
 from torchive.kernels.plain import abs2
-from torchive.mixture import FLOOR, Mixture, averaged
 
 PILOT_FLOOR = 1e-2
 _SILENT_PILOT = 1e-9  # added to a frame pilot's power, so that a silent one is a constant one

@@ -6,10 +6,10 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchive import functional as fn
 from torchive.extractor import checks
+from torchive.functional import equations as fn
+from torchive.functional.mixture import Mixture
 from torchive.kernels import ops
-from torchive.mixture import Mixture
 from torchive.pilots import Unrolling
 
 

@@ -3,11 +3,11 @@
 import torch
 from torch import Tensor
 
-from torchive import functional as fn
 from torchive.extractor.scores import Gauss, Tanh
+from torchive.functional import equations as fn
+from torchive.functional.mixture import Mixture
 from torchive.kernels import native, ops
 from torchive.kernels.plain import abs2
-from torchive.mixture import Mixture
 
 _criterion = native.or_kernel(fn.switch_criterion)
 _normalized = native.or_kernel(fn.normalized)

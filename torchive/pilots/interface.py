@@ -5,9 +5,9 @@ from typing import Any
 
 from torch import Tensor
 
+from torchive.functional.mixture import Mixture
 from torchive.kernels import ops
 from torchive.kernels.split import like
-from torchive.mixture import Mixture
 
 
 class Unrolling:

@@ -4,11 +4,11 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
-from torchive import functional as fn
+from torchive.functional import equations as fn
+from torchive.functional.mixture import FLOOR
 from torchive.kernels import ops
 from torchive.kernels.plain import largest
 from torchive.kernels.precision import product, widened, without_autocast
-from torchive.mixture import FLOOR
 from torchive.pilots.interface import Unrolling
 
 __all__ = ["PilotNetwork"]

@@ -1,11 +1,11 @@
 """A recording and its guidance in, a talker out."""
 
+from torchive.modules.waveform import WaveformExtractor
 from torchive.pipeline.arrays import Screening, enhance, extract, load_extractor, screen
 from torchive.pipeline.order import Block, best_channel, extract_blocks
 from torchive.pipeline.separation import Meeting, Separation, find_speakers, separate
 from torchive.stages.guidance import Guidance
 from torchive.stages.microphones import Finding
-from torchive.waveform import WaveformExtractor
 
 __all__ = [
     "Block",

@@ -11,14 +11,14 @@ import torch
 from torch import Tensor
 
 from torchive._arguments import MAX_CHANNELS, count
-from torchive.dereverberator import Dereverberator
 from torchive.extractor import OGIVEExtractor
+from torchive.modules.dereverberator import Dereverberator
+from torchive.modules.waveform import Denoise, WaveformExtractor, check_waveform, choose_postfilter
 from torchive.pipeline.order import best_channel, extract_blocks
 from torchive.stages.guidance.description import Guidance, Signal, Spans, check_rate
 from torchive.stages.guidance.voice import Encoder
 from torchive.stages.microphones import Finding, Screened
 from torchive.stages.recording import ArrayRecording
-from torchive.waveform import Denoise, WaveformExtractor, check_waveform, choose_postfilter
 
 Model = str | os.PathLike[str] | OGIVEExtractor
 _Audio = TypeVar("_Audio", Tensor, np.ndarray)

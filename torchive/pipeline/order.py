@@ -12,9 +12,15 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from torchive.dereverberator import Dereverberator
 from torchive.extractor import OGIVEExtractor
 from torchive.io import open_audio
+from torchive.modules.dereverberator import Dereverberator
+from torchive.modules.waveform import (
+    Denoise,
+    WaveformExtractor,
+    choose_dereverberator,
+    choose_postfilter,
+)
 from torchive.stages.brevity import held_back
 from torchive.stages.clocks.devices import synchronized
 from torchive.stages.denoising import Denoiser, denoised
@@ -23,7 +29,6 @@ from torchive.stages.microphones import Screened
 from torchive.stages.recording import Recording, channel_names
 from torchive.stages.room import dereverberated
 from torchive.stages.talkers.following import follow, lone_microphone, nearest_channel
-from torchive.waveform import Denoise, WaveformExtractor, choose_dereverberator, choose_postfilter
 
 
 class Block(NamedTuple):

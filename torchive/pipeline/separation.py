@@ -9,8 +9,9 @@ import torch
 from torch import Tensor
 
 from torchive._arguments import count
-from torchive.dereverberator import Dereverberator
 from torchive.extractor import OGIVEExtractor
+from torchive.modules.dereverberator import Dereverberator
+from torchive.modules.waveform import Denoise
 from torchive.pipeline.arrays import Model, _as_tensor, _Audio, _check_samples, load_extractor
 from torchive.pipeline.order import Block, Stages
 from torchive.stages.denoising import denoised
@@ -20,7 +21,6 @@ from torchive.stages.recording import ArrayRecording, Recording
 from torchive.stages.talkers.blocks import Extracted
 from torchive.stages.talkers.separating import Talkers
 from torchive.stages.talkers.spans import union
-from torchive.waveform import Denoise
 
 Spans = list[tuple[float, float]]
 

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 import torch
 
-from torchive.postfilter import PostFilter
+from torchive.modules.postfilter import PostFilter
 from torchive.stages.talkers.following import Extracted
 
 _CONTEXT = 2  # seconds of each neighbouring piece that the network hears

@@ -3,7 +3,7 @@
 import numpy as np
 import torch
 
-from torchive.dereverberator import Dereverberator, dereverberate
+from torchive.modules.dereverberator import Dereverberator, dereverberate
 from torchive.stages.recording import Processed, Recording, blockwise
 
 

@@ -8,9 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchive.mixture import Mixture
+from torchive.functional.mixture import Mixture
+from torchive.modules.waveform import WaveformExtractor
 from torchive.stages.levels import power, ratio, relative
-from torchive.waveform import WaveformExtractor
 
 _SPEECH_BAND = (100.0, 4000.0)  # hertz; above it, most frames hold only noise
 

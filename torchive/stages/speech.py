@@ -6,8 +6,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad, silu
 
-from torchive import saving
 from torchive.stages.levels import power, ratio, resample, smooth
+from torchive.weights import saving
 
 HOP = 0.032
 """Seconds from one frame to the next."""

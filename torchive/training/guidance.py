@@ -3,7 +3,7 @@
 from torch import Tensor
 from torch.nn.functional import avg_pool1d, pad
 
-from torchive.waveform import WaveformExtractor
+from torchive.modules.waveform import WaveformExtractor
 
 
 def batch_pilot(

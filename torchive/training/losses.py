@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor, nn
 
-from torchive.frames import ShortFrames
+from torchive.functional.frames import ShortFrames
 from torchive.kernels import ops
 
 _FAINT = 3e-5  # a mean power, 45 dB below full scale: a fainter target counts as this loud

@@ -268,7 +268,9 @@ def _with_lone_words(rng: np.random.Generator, speech: np.ndarray, rate: int) ->
     """Return speech whose first and last word stand apart from the rest, up to 18 dB fainter."""
     time, gain = np.arange(len(speech)) / rate, np.ones(len(speech))
     for side in gain, gain[::-1]:
-        start, end, resumed = np.cumsum(rng.uniform([0.02, 0.2, 0.2], [0.15 * time[-1] + 0.02, 0.6, 1.0]))
+        start, end, resumed = np.cumsum(
+            rng.uniform([0.02, 0.2, 0.2], [0.15 * time[-1] + 0.02, 0.6, 1.0])
+        )
         if resumed < 0.6 * time[-1]:
             word = 10 ** (rng.uniform(-18, 0) / 20)
             corners = [start - 0.02, start, end, end + 0.04, resumed, resumed + 0.02]

@@ -15,13 +15,13 @@ from lightning.pytorch.loggers import TensorBoardLogger
 from torch import Tensor, distributed, nn
 
 from torchive.extractor import OGIVEExtractor
-from torchive.postfilter import PostFilter
+from torchive.modules.postfilter import PostFilter
+from torchive.modules.waveform import WaveformExtractor
 from torchive.training.examples import log_example
 from torchive.training.guidance import batch_pilot
 from torchive.training.losses import SNRLoss, snr
 from torchive.training.schedule import progress, rate_factor
 from torchive.training.stream import Batch
-from torchive.waveform import WaveformExtractor
 
 CHECKPOINT_VERSION = 1
 _MOST_SKIPS_IN_A_ROW = 100

@@ -6,7 +6,6 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import torch
 
-from torchive import functional as fn
 from torchive.algorithms.contrasts import contrast
 from torchive.algorithms.experiments.config import Config
 from torchive.algorithms.experiments.running import Outcome
@@ -14,6 +13,7 @@ from torchive.algorithms.experiments.summary import success_rate
 from torchive.algorithms.experiments.trials import BACKGROUNDS
 from torchive.algorithms.model import background
 from torchive.algorithms.problems import to_unit_variance
+from torchive.functional import equations as fn
 from torchive.io.atomic import atomic_file
 
 if TYPE_CHECKING:

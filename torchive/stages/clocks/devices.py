@@ -8,7 +8,7 @@ import numpy as np
 import soxr
 import torch
 
-from torchive.frames import ShortFrames
+from torchive.functional.frames import ShortFrames
 from torchive.stages.clocks.tracking import Clock, measure
 from torchive.stages.recording import Buffer, Processed, Recording, channel_count
 

@@ -5,7 +5,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool1d, max_pool1d, pad
 
-from torchive.frames import ShortFrames
+from torchive.functional.frames import ShortFrames
 from torchive.stages.coherence import STRIDE, Spectra
 from torchive.stages.levels import power, ratio
 from torchive.stages.microphones import limits, repairs

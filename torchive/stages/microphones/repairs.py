@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchive.frames import ShortFrames
+from torchive.functional.frames import ShortFrames
 from torchive.stages.coherence import WINDOW
 from torchive.stages.levels import power, smooth
 

@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from torchive.modules.waveform import WaveformExtractor
 from torchive.stages.recording import Buffer, Recording
 from torchive.stages.segment import Segment, Talker
 from torchive.stages.talkers.thresholds import LIMITS
-from torchive.waveform import WaveformExtractor
 
 _CURVE_STEP = 0.25  # seconds
 

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 import torch
 
+from torchive.modules.waveform import WaveformExtractor
 from torchive.stages.guidance import kinds_of
 from torchive.stages.guidance.description import Guidance
 from torchive.stages.recording import Recording
@@ -17,7 +18,6 @@ from torchive.stages.talkers.people import People
 from torchive.stages.talkers.scouting import scout
 from torchive.stages.talkers.thresholds import LIMITS
 from torchive.stages.talkers.tracks import Track
-from torchive.waveform import WaveformExtractor
 
 __all__ = ["Extracted", "follow", "lone_microphone", "nearest_channel"]
 

@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchive.mixture import DEAD
+from torchive.functional.mixture import DEAD
 from torchive.stages.levels import power, smooth
 from torchive.stages.segment import Segment, Talker
 from torchive.stages.speech import HOP, speech_chance

@@ -9,9 +9,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import max_pool1d
 
-from torchive import functional as fn
+from torchive.functional import equations as fn
+from torchive.functional.mixture import DEAD
 from torchive.kernels import ops
-from torchive.mixture import DEAD
 from torchive.stages import speech
 from torchive.stages.levels import power, ratio, resample
 from torchive.stages.segment import Segment, Talker

@@ -7,7 +7,8 @@ from dataclasses import replace
 import numpy as np
 import torch
 
-from torchive.mixture import DEAD
+from torchive.functional.mixture import DEAD
+from torchive.modules.waveform import WaveformExtractor
 from torchive.stages.guidance.description import Guidance
 from torchive.stages.guidance.voice import Encoder
 from torchive.stages.levels import power, ratio, smooth
@@ -21,7 +22,6 @@ from torchive.stages.talkers.roster import Scene
 from torchive.stages.talkers.spans import inside, union
 from torchive.stages.talkers.thresholds import LIMITS
 from torchive.stages.talkers.tracks import Track, takes_in
-from torchive.waveform import WaveformExtractor
 
 
 class Talkers:

@@ -7,8 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchive import functional as fn
-from torchive.mixture import Mixture
+from torchive.functional import equations as fn
+from torchive.functional.mixture import Mixture
 from torchive.stages.levels import power, smooth
 from torchive.stages.segment import Segment, Talker
 from torchive.stages.talkers.people import Person

@@ -16,7 +16,7 @@ import torch
 from torch import Tensor, nn
 
 FORMAT_VERSION = 2
-WEIGHTS = Path(__file__).parent / "weights"
+WEIGHTS = Path(__file__).parent
 """The models that ship with the package. A file's stem is its name."""
 
 _DEFAULTS = {"pilot": "pilot-2", "postfilter": "postfilter-1"}

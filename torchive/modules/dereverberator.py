@@ -5,10 +5,10 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
-from torchive import functional as fn
 from torchive._arguments import count
 from torchive.extractor import checks
-from torchive.frames import ShortFrames
+from torchive.functional import equations as fn
+from torchive.functional.frames import ShortFrames
 from torchive.kernels import native, ops, plain
 
 _UNKNOWNS = 48  # in each filter, by default: more fit the speech rather than the room

@@ -9,12 +9,12 @@ from torch import Tensor, nn
 from torch.nn.functional import pad
 
 from torchive._arguments import MAX_CHANNELS
-from torchive.dereverberator import Dereverberator, dereverberate
 from torchive.extractor import OGIVEExtractor
-from torchive.frames import InverseSpectrogram, Spectrogram
+from torchive.functional.frames import InverseSpectrogram, Spectrogram
+from torchive.functional.stft import STFT
 from torchive.kernels.plain import frame_mask
-from torchive.postfilter import PostFilter, least_gain
-from torchive.stft import STFT
+from torchive.modules.dereverberator import Dereverberator, dereverberate
+from torchive.modules.postfilter import PostFilter, least_gain
 
 Denoise = bool | str | PathLike[str] | PostFilter
 _Count = TypeVar("_Count", int, Tensor)

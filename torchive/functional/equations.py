@@ -13,19 +13,6 @@ from torchive.kernels.plain import abs2, real_inner
 from torchive.kernels.precision import product
 from torchive.kernels.split import Split, like, partwise
 
-__all__ = [
-    "apply_filter",
-    "covariance",
-    "gradient",
-    "gradient_step",
-    "implicit_step",
-    "mixing_vector",
-    "separating_vector",
-    "step_metric",
-    "switch_criterion",
-    "tanh_score",
-]
-
 TINY = 1e-30
 """Keeps a denominator from zero without moving any value that the equations meet."""
 

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchive import functional as fn
+from torchive.functional import equations as fn
 from torchive.kernels import lean, native, ops
 from torchive.kernels.plain import abs2, frame_mask, largest
 from torchive.kernels.precision import product, without_autocast

@@ -19,8 +19,8 @@ from torchive import __version__
 from torchive._arguments import count
 from torchive._extras import require
 from torchive.kernels.split import Split
+from torchive.modules.waveform import WaveformExtractor
 from torchive.pilots import PilotNetwork
-from torchive.waveform import WaveformExtractor
 
 __all__ = ["to_onnx"]
 

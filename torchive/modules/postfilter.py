@@ -8,11 +8,11 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
-from torchive import saving
 from torchive._arguments import count
-from torchive.frames import ShortFrames
+from torchive.functional.frames import ShortFrames
 from torchive.kernels import ops
 from torchive.kernels.plain import frame_mask
+from torchive.weights import saving
 
 _GROUPS = ((12, 4), (10, 8), (4, 32))  # bands, and the bins of 31.25 Hz in each
 _BANDS = sum(bands for bands, _ in _GROUPS)

@@ -1,0 +1,1 @@
+"""The shipped weights, and the format in which models are saved."""
