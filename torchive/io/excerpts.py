@@ -9,8 +9,8 @@ import numpy as np
 
 from torchive.io._errors import InputError
 from torchive.io.reading import AudioReader
+from torchive.segments import Span
 
-Span = tuple[float, float]  # seconds; the end may be infinite
 _MOST_HELD = 2**24  # samples of all channels, 64 MB
 _LONGEST_SKIP = 60  # seconds that are read and dropped, where seeking may be no faster
 

@@ -18,6 +18,7 @@ from torchive.io._tables import number, seconds, split
 from torchive.io._text import Line, read_text, split_lines
 from torchive.io.documents import json_objects, json_start
 from torchive.io.names import fold, natural_key
+from torchive.segments import Span
 
 MAX_MEGABYTES, MAX_ROWS = 500, 2_000_000
 _PATHS = ("target", "rival", "activity", "enrollment", "pilot", "array")
@@ -67,7 +68,7 @@ class Entry:
     duration: float | None = None
 
     @property
-    def span(self) -> tuple[float, float] | None:
+    def span(self) -> Span | None:
         """The segment's start and end, which may be infinite. ``None`` is the whole recording."""
         if self.offset is None and self.duration is None:
             return None

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from torchive.io.manifests import Entry
+from torchive.segments import Span
 
 
 @dataclass(frozen=True)
@@ -22,7 +23,7 @@ class Utterance(Entry):
 
     recording: str | None = None
     channels: tuple[int, ...] | None = None
-    cut: tuple[float, float] | None = None
+    cut: Span | None = None
     error: str | None = None
 
 

@@ -14,15 +14,14 @@ from torchive.io._text import read_text, split_lines
 from torchive.io.documents import json_start
 from torchive.io.labels import nist
 from torchive.io.labels.captions import read_captions
+from torchive.io.labels.columns import MAX_SPANS, check_count
 from torchive.io.labels.elan import read_elan
 from torchive.io.labels.praat import read_textgrid
-from torchive.io.labels.spans import MAX_SPANS, Label, check_count
 from torchive.io.labels.tables import read_rows
 from torchive.io.labels.transcripts import read_transcript
 from torchive.io.names import fold, listing, natural_key, tidy
 from torchive.io.reading import AUDIO_SUFFIXES
-
-Span = tuple[float, float]
+from torchive.segments import Segment, Span
 
 MAX_MEGABYTES = 100
 _READERS = {TEXTGRID: read_textgrid, ELAN: read_elan, CAPTIONS: read_captions}
@@ -106,7 +105,7 @@ def read_labels(
     return Labels(path, spans)
 
 
-def _read(path: Path, names: list[str]) -> tuple[Iterable[Label], bool]:
+def _read(path: Path, names: list[str]) -> tuple[Iterable[Segment], bool]:
     """Return the spans, and whether people typed the names. Programs mean their case."""
     text = read_text(path, "a label file", MAX_MEGABYTES)
     kind = kind_of(path, text)
@@ -127,7 +126,7 @@ def _read(path: Path, names: list[str]) -> tuple[Iterable[Label], bool]:
     return read_rows(path, lines), True
 
 
-def _of_recording(path: Path, labels: list[Label], names: list[str]) -> list[Label]:
+def _of_recording(path: Path, labels: list[Segment], names: list[str]) -> list[Segment]:
     present = list(dict.fromkeys(label.recording for label in labels))
     if len(present) == 1:
         is_named = present[0].upper() not in ("", "<NA>")

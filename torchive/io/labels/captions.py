@@ -8,8 +8,9 @@ from pathlib import Path
 
 from torchive.io._tables import seconds
 from torchive.io._text import Line, split_lines
-from torchive.io.labels.spans import MAX_SPANS, Label, check_count
+from torchive.io.labels.columns import MAX_SPANS, check_count
 from torchive.io.names import tidy
+from torchive.segments import Segment
 
 _TIMING = re.compile(r"\s*([\d:.,]+)\s*-->\s*([\d:.,]+)(?:\s.*)?")
 _BROKEN_TIMING = re.compile(r"-->|^\W*\d+:\d\d[:.,][\d.,]+\W+\d+:\d\d")
@@ -21,7 +22,7 @@ _BRACKETED = re.compile(
 _PREFIX = re.compile(r"[->\s]*+([^:!?\s][^:!?]{0,39}):(?:\s|$)")
 
 
-def read_captions(path: Path, text: str) -> Iterator[Label]:
+def read_captions(path: Path, text: str) -> Iterator[Segment]:
     """Yield a span for each name in each cue."""
     check_count(path, text.count("-->"))
     cues = list(_cues(path, split_lines(path, text, 6 * MAX_SPANS)))
@@ -42,7 +43,7 @@ def read_captions(path: Path, text: str) -> Iterator[Label]:
             )
     for (start, end, _), names in zip(cues, marked, strict=True):
         for name in names or [""]:
-            yield Label(start, end, tidy(html.unescape(name)))
+            yield Segment(start, end, tidy(html.unescape(name)))
 
 
 def _marked_names(line: str) -> list[str]:

@@ -6,11 +6,12 @@ from pathlib import Path
 from torchive.io._errors import InputError
 from torchive.io._tables import number
 from torchive.io.documents import xml_elements
-from torchive.io.labels.spans import Label, check_count
+from torchive.io.labels.columns import check_count
 from torchive.io.names import tidy
+from torchive.segments import Segment
 
 
-def read_elan(path: Path, text: str) -> Iterator[Label]:
+def read_elan(path: Path, text: str) -> Iterator[Segment]:
     """Yield the annotations of each tier that has no parent, under its participant or its name."""
     check_count(path, text.count("<TIME_SLOT") // 2)
     slots: dict[str | None, float | None] = {}
@@ -40,4 +41,4 @@ def read_elan(path: Path, text: str) -> Iterator[Label]:
                     "Link only this recording, or export the tiers as a TextGrid."
                 )
             name = tidy(tier.get("PARTICIPANT", "")) or tidy(tier.get("TIER_ID", ""))
-            yield Label((start + origin) / 1000, (end + origin) / 1000, name)
+            yield Segment((start + origin) / 1000, (end + origin) / 1000, name)

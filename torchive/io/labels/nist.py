@@ -6,8 +6,8 @@ from pathlib import Path
 
 from torchive.io._tables import seconds, split
 from torchive.io._text import Line
-from torchive.io.labels.spans import Label
 from torchive.io.names import tidy
+from torchive.segments import Segment
 
 _RTTM_TYPES = re.compile(
     r"""[\s"]*(SPEAKER|SPKR-INFO|SEGMENT|NOSCORE|NO_RT_METADATA|LEXEME|NON-LEX|NON-SPEECH|FILLER"""
@@ -48,14 +48,14 @@ def _rttm_fields(line: Line) -> tuple[str, float, float, str] | None:
     return None
 
 
-def read_rttm(path: Path, lines: list[Line]) -> list[Label]:
+def read_rttm(path: Path, lines: list[Line]) -> list[Segment]:
     labels = []
     for line in lines:
         if fields := _rttm_fields(line):
             recording, start, duration, speaker = fields
             if duration < 0:
                 raise line.error(path, "the duration is negative.")
-            labels.append(Label(start, round(start + duration, 9), speaker, recording))
+            labels.append(Segment(start, round(start + duration, 9), speaker, recording=recording))
             continue
         is_title = not labels and not _DAMAGED.search(line.text)
         if kind := _RTTM_TYPES.match(line.text):
@@ -76,12 +76,12 @@ def rttm_name(name: str) -> str:
     return re.sub(r'[\s"]', "_", tidy(name)) or "_"
 
 
-def format_rttm(labels: Iterable[Label]) -> str:
+def format_rttm(labels: Iterable[Segment]) -> str:
     """Return the text of an RTTM file, in order of time."""
     return "".join(
         f"SPEAKER {rttm_name(recording)} 1 {start:.3f} {end - start:.3f} <NA> <NA> "
         f"{rttm_name(speaker)} <NA> <NA>\n"
-        for start, end, speaker, recording in sorted(labels)
+        for start, end, speaker, _, recording in sorted(labels)
     )
 
 
@@ -94,8 +94,8 @@ def is_stm(path: Path, lines: list[Line]) -> bool:
     return 2 * len(fits) > len(rows) and any(re.match(r"[^\d\s]", row[6] or "") for row in fits)
 
 
-def read_stm(path: Path, lines: list[Line]) -> list[Label]:
-    labels: list[Label] = []
+def read_stm(path: Path, lines: list[Line]) -> list[Segment]:
+    labels: list[Segment] = []
     for line in lines:
         if _is_remark(line):
             continue
@@ -103,7 +103,7 @@ def read_stm(path: Path, lines: list[Line]) -> list[Label]:
         start, end = (seconds(row[4]), seconds(row[5])) if row else (None, None)
         if row and start is not None and end is not None and start <= end:
             if not _STM_GAP.search(line.text):
-                labels.append(Label(start, end, tidy(row[3]), tidy(row[1])))
+                labels.append(Segment(start, end, tidy(row[3]), row[6] or "", tidy(row[1])))
         elif labels or row or re.search(r"\d[.,]\d", line.text):  # but not a title
             raise line.error(path, "expected recording channel speaker start end words.")
     return labels

@@ -6,8 +6,9 @@ from pathlib import Path
 
 from torchive.io._errors import InputError
 from torchive.io._tables import number
-from torchive.io.labels.spans import Label, check_count
+from torchive.io.labels.columns import check_count
 from torchive.io.names import fold, tidy
+from torchive.segments import Segment
 
 _VALUE = re.compile(r'"((?:[^"]++|"")*+)"|!.*|(?<![^\s=])([-+]?[.\d][^\s"!]*)')
 # What Praat's silence detector and forced aligners write in a pause.
@@ -15,7 +16,7 @@ _PAUSES = frozenset({"", "silent", "silence", "sil", "sp", "<sil>", "<eps>", "<p
 _ALIGNED = re.compile(r"(?:(.*) - )?(?:words?|phones?|silences)", re.IGNORECASE)
 
 
-def read_textgrid(path: Path, text: str) -> Iterator[Label]:
+def read_textgrid(path: Path, text: str) -> Iterator[Segment]:
     """Yield the intervals that hold text. A tier is a speaker, unless its name says otherwise."""
     values = (m for m in _VALUE.finditer(text, max(text.find('"ooText'), 0)) if m.lastindex)
 
@@ -48,8 +49,8 @@ def read_textgrid(path: Path, text: str) -> Iterator[Label]:
             if fold(mark) in _PAUSES:
                 continue
             if fold(name) in ("speaker", "speakers"):
-                yield Label(start, end, mark)
+                yield Segment(start, end, mark)
             else:
-                yield Label(start, end, (aligned[1] or "") if aligned else name)
+                yield Segment(start, end, (aligned[1] or "") if aligned else name)
     if next(values, None):
         raise InputError(f"{path} goes on after the tiers that it counts. Save it again in Praat.")

@@ -8,15 +8,15 @@ from statistics import median
 
 from torchive.io._tables import Column, Row, Table, read_table, seconds, without_totals
 from torchive.io._text import Line
-from torchive.io.labels.spans import (
+from torchive.io.labels.columns import (
     HEADINGS,
     UNITS,
     WORDS,
-    Label,
     UnknownColumns,
     without_false_end,
 )
 from torchive.io.names import fold, tidy
+from torchive.segments import Segment
 
 _TWO_TIMES = r"""[\s,;|"]+\d[-+\d.:eE]*(?:,\d+)?[\s,;|"]+\d"""
 _NUMBERED = re.compile(rf'\s*"?#\d+{_TWO_TIMES}')  # the speaker "#1"
@@ -29,7 +29,7 @@ class _NoComment(Line):
     has_content = True
 
 
-def read_rows(path: Path, lines: list[Line]) -> list[Label]:
+def read_rows(path: Path, lines: list[Line]) -> list[Segment]:
     lines = [_NoComment(*line) if _NUMBERED.match(line.text) else line for line in lines]
     comments = (line for line in lines if _DOUBTFUL.match(line.text) and not line.has_content)
     if doubtful := next(comments, None):
@@ -54,7 +54,7 @@ def read_rows(path: Path, lines: list[Line]) -> list[Label]:
     return _in_seconds(path, table, labels) if headed and labels else labels
 
 
-def _in_seconds(path: Path, table: Table, labels: list[Label]) -> list[Label]:
+def _in_seconds(path: Path, table: Table, labels: list[Segment]) -> list[Segment]:
     """Whisper's tables count milliseconds, and do not say so."""
     names = list(map(fold, table.headings))
     if (
@@ -73,7 +73,7 @@ def _in_seconds(path: Path, table: Table, labels: list[Label]) -> list[Label]:
     return [label._replace(start=label.start / 1000, end=label.end / 1000) for label in labels]
 
 
-def _headed_row(path: Path, row: Row, table: Table) -> tuple[Label, Cells]:
+def _headed_row(path: Path, row: Row, table: Table) -> tuple[Segment, Cells]:
     (line, cells, separator), columns = row, table.columns
     width = len(table.headings)
     if (extra := len(cells) - width) > 0:
@@ -107,10 +107,10 @@ def _headed_row(path: Path, row: Row, table: Table) -> tuple[Label, Cells]:
     used = {column.position for column in columns.values()}
     named = enumerate(zip(table.headings, cells, strict=False))
     rest = {name: cell for position, (name, cell) in named if position not in used}
-    return Label(start, end, text("speaker"), text("recording")), rest
+    return Segment(start, end, text("speaker"), recording=text("recording")), rest
 
 
-def _bare_row(path: Path, row: Row) -> tuple[Label, Cells]:
+def _bare_row(path: Path, row: Row) -> tuple[Segment, Cells]:
     """Read ``start end name`` or ``name start end``."""
     cells = [cell for cell in row.cells if cell not in ("", "-", "–", "-->")]
     if row.separator == " " and len(cells) > 3 and seconds(cells[0]) is None:
@@ -133,10 +133,10 @@ def _bare_row(path: Path, row: Row) -> tuple[Label, Cells]:
     name = cells[:1] if at else cells[2:] if row.separator == " " else cells[2:3]
     unused = [] if row.separator == " " and not at else cells[3:]
     rest = {f"number {position}": cell for position, cell in enumerate(unused, 4)}
-    return Label(start, end, tidy(" ".join(name))), rest
+    return Segment(start, end, tidy(" ".join(name))), rest
 
 
-def _elan_row(row: Row) -> tuple[Label, Cells] | None:
+def _elan_row(row: Row) -> tuple[Segment, Cells] | None:
     """Read ``tier participant start end duration words``, each time in one notation or several."""
     names = list(takewhile(lambda cell: seconds(cell) is None, row.cells))
     cells = list(takewhile(lambda cell: seconds(cell) is not None, row.cells[len(names) :]))
@@ -151,5 +151,5 @@ def _elan_row(row: Row) -> tuple[Label, Cells] | None:
     )
     adds_up = len(times) >= 3 and abs(times[1] - times[0] - times[2]) < 0.002
     if adds_up or (repeated and len(times) == 2):
-        return Label(times[0], times[1], tidy(names[-1] or names[0])), {}
+        return Segment(times[0], times[1], tidy(names[-1] or names[0])), {}
     return None

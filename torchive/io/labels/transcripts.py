@@ -9,11 +9,12 @@ from typing import Any
 
 from torchive.io._tables import Column, find_columns, seconds
 from torchive.io.documents import json_objects
-from torchive.io.labels.spans import HEADINGS, UNITS, Label, UnknownColumns, without_false_end
+from torchive.io.labels.columns import HEADINGS, UNITS, UnknownColumns, without_false_end
 from torchive.io.names import fold, tidy
+from torchive.segments import Segment
 
 
-def read_transcript(path: Path, text: str, names: Sequence[str]) -> Iterator[Label]:
+def read_transcript(path: Path, text: str, names: Sequence[str]) -> Iterator[Segment]:
     """Yield a span for each object, or for each of its ``segments``.
 
     Args:
@@ -37,7 +38,7 @@ def _columns(keys: tuple[str, ...]) -> dict[str, Column]:
     return without_false_end(find_columns(keys, HEADINGS, UNITS))
 
 
-def _label(row: Any, words: set[str]) -> tuple[Label, dict[str, str]]:
+def _label(row: Any, words: set[str]) -> tuple[Segment, dict[str, str]]:
     """Return an object's span, and the plain values that were not used."""
     columns = _columns(tuple(row)) if isinstance(row, dict) else {}
     if "start" not in columns or not columns.keys() & {"end", "duration"}:
@@ -61,4 +62,4 @@ def _label(row: Any, words: set[str]) -> tuple[Label, dict[str, str]]:
     end = time("end") if "end" in columns else round(start + time("duration"), 9)
     used = {column.position for column in columns.values()}
     rest = {k: str(v) for i, (k, v) in enumerate(items) if i not in used and type(v) in (str, int)}
-    return Label(start, end, text("speaker"), text("recording")), rest
+    return Segment(start, end, text("speaker"), recording=text("recording")), rest
