@@ -25,7 +25,7 @@ from torchive.io import read_audio, read_manifest
 from torchive.io.atomic import write_text
 
 RATE = 16000
-# Twice what fast speech needs. It cuts off the loops that Whisper falls into on noise.
+# This is twice what fast speech needs, and stops Whisper from repeating itself on noise.
 TOKENS_PER_SECOND = 7
 CACHE_VERSION = 1
 

@@ -2,8 +2,8 @@
 
     python recipes/recogniser_front_end.py SPEECH NOISE tuned.safetensors --steps 500
 
-The recogniser stays frozen. It needs no transcripts: what it reads in the clean target is the
-label (so, model-labelled). Needs the 'train' and 'asr' extras.
+The recogniser stays frozen. No transcripts are needed: the recogniser's own transcript of the
+clean target is the label (model-labelled). Needs the 'train' and 'asr' extras.
 """
 
 import argparse
@@ -18,9 +18,9 @@ from torchive.training import ExtractionTask, MixingDataModule, SNRLoss
 
 
 class RecogniserLoss(nn.Module):
-    """The CTC loss of the extracted signal, for each letter, plus a little of the SNR loss.
+    """The CTC loss (Graves et al., 2006) of the output, per letter, plus a little SNR loss.
 
-    Without the SNR loss, nothing would hold the output's level and colour in place.
+    Without the SNR loss, nothing would constrain the output's level and spectrum.
     """
 
     def __init__(self, name: str, snr_weight: float = 0.01) -> None:
@@ -30,10 +30,10 @@ class RecogniserLoss(nn.Module):
         self.eval()
 
     def train(self, mode: bool = True) -> "RecogniserLoss":
-        return super().train(False)  # no dropout or masking in the frozen recogniser
+        return super().train(False)  # The frozen recogniser must use no dropout or masking.
 
     def logits(self, waveform: Tensor) -> Tensor:
-        # What the model's feature extractor does, but differentiable and on the device.
+        # This normalises as the model's feature extractor does, but passes gradients.
         return self.recogniser(layer_norm(waveform, waveform.shape[-1:], eps=1e-12)).logits
 
     def forward(self, output: Tensor, target: Tensor) -> Tensor:

@@ -60,14 +60,14 @@ def run(args: argparse.Namespace) -> int:
 
 
 def _si_sdr(estimate: np.ndarray, target: np.ndarray) -> float:
-    """The score of ``torchive evaluate``, whose torchmetrics is not in a plain install."""
+    """Return SI-SDR (Le Roux et al., 2019) without torchmetrics, which a plain install lacks."""
     target = target.astype(np.float64)
     wanted = target * (estimate @ target) / (target @ target)
     return float(10 * np.log10(np.square(wanted).sum() / np.square(estimate - wanted).sum()))
 
 
 def _check_free(paths: list[Path], before: np.ndarray) -> None:
-    """Replace an earlier demo, which its first file gives away, but nothing else."""
+    """Refuse to replace files, unless ``before.wav`` shows that they are an earlier demo's."""
     with suppress(InputError):
         if np.array_equal(read_audio(paths[0])[0][0], before):
             return

@@ -20,7 +20,7 @@ from torchive.io.reading import open_devices
 from torchive.io.record import Record, reference_channels
 
 _SUFFIXES = sorted(OUTPUT_SUFFIXES, key=lambda suffix: (suffix != ".wav", suffix))
-_SLACK = 0.1  # seconds by which lengths may differ, as they do after a codec or an STFT
+_LENGTH_TOLERANCE = 0.1  # A codec or an STFT may change a length by this many seconds.
 
 
 def evaluate(
@@ -111,7 +111,7 @@ def _score_files(
         raise InputError(f"{output} is silent, so it has no score.")
 
     def read(paths: tuple[Path, ...], *, is_mixture: bool = False) -> np.ndarray:
-        """Return the signal at the output's channel, or the sum at its channels."""
+        """Return the signal at the output's reference channel, or their sum if it has several."""
         indices = channels if is_mixture or open_audio(paths).channels > 1 else [0]
         parts = [read_channel(paths, index, is_mixture) for index in indices]
         length = min(map(len, parts))
@@ -125,7 +125,7 @@ def _score_files(
             samples = soxr.resample(samples[0], its_rate, rate)[None]
         elif its_rate != rate:
             raise InputError(f"{output} is at {rate} Hz, but {paths[0]} is at {its_rate} Hz.")
-        if abs(samples.size - estimate.size) > _SLACK * rate:
+        if abs(samples.size - estimate.size) > _LENGTH_TOLERANCE * rate:
             raise InputError(
                 f"{output} lasts {estimate.size / rate:.2f} s, but {paths[0]} lasts "
                 f"{samples.size / rate:.2f} s. Their lengths must match."

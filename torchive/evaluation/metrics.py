@@ -15,7 +15,7 @@ METRICS = ("si_sdr", "stoi", "pesq")
 # PESQ's C code overruns its arrays past 50 utterances, which 20 s cannot hold. STOI has no such
 # limit, but needs many gigabytes for an hour.
 _PESQ_SECONDS, _STOI_SECONDS = 20, 120
-_PAUSE = 1e-4  # a piece with less than this share of the loudest piece's energy holds no speech
+_SILENCE = 1e-4  # A piece below this share of the loudest piece's energy holds no speech.
 
 
 class UnscorableError(ValueError):
@@ -37,13 +37,13 @@ def choose_metrics(names: Iterable[str] | None) -> tuple[str, ...]:
 
 
 def si_sdr(estimate: np.ndarray, target: np.ndarray) -> float:
-    """Return the scale-invariant signal-to-distortion ratio, in decibels."""
+    """Return the scale-invariant signal-to-distortion ratio in dB (Le Roux et al., 2019)."""
     metric = _torchmetrics().scale_invariant_signal_distortion_ratio
     return float(metric(_tensor(estimate), _tensor(target)))
 
 
 def stoi(estimate: np.ndarray, target: np.ndarray, rate: int) -> float:
-    """Return the short-time objective intelligibility."""
+    """Return the short-time objective intelligibility (Taal et al., 2011)."""
     metric = _torchmetrics().short_time_objective_intelligibility
 
     def score(estimate: np.ndarray, target: np.ndarray) -> float | None:
@@ -59,7 +59,7 @@ def stoi(estimate: np.ndarray, target: np.ndarray, rate: int) -> float:
 
 
 def pesq(estimate: np.ndarray, target: np.ndarray, rate: int) -> float:
-    """Return wide-band PESQ, or narrow-band PESQ for audio below 16 kHz."""
+    """Return PESQ (Rix et al., 2001): wide-band, or narrow-band for audio below 16 kHz."""
     from pesq import PesqError
 
     metric = _torchmetrics().perceptual_evaluation_speech_quality
@@ -84,7 +84,7 @@ def _mean_of_pieces(
     count = math.ceil(len(target) / longest)
     pieces = list(zip(np.array_split(estimate, count), np.array_split(target, count), strict=True))
     energies = [np.square(clean, dtype=np.float64).sum() for _, clean in pieces]
-    spoken = [p for p, e in zip(pieces, energies, strict=True) if e > _PAUSE * max(energies)]
+    spoken = [p for p, e in zip(pieces, energies, strict=True) if e > _SILENCE * max(energies)]
     if not all(piece.any() for piece, _ in spoken):
         raise UnscorableError("it is silent for a stretch in which the target speaks")
     values = [value for piece in spoken if (value := score(*piece)) is not None]
@@ -94,7 +94,7 @@ def _mean_of_pieces(
 
 
 def _tensor(signal: np.ndarray) -> Any:
-    """Return ``signal`` with a peak of 1, beside which torchmetrics' epsilons are nothing."""
+    """Scale ``signal`` to a peak of 1, so that torchmetrics' epsilons cannot bias a quiet file."""
     import torch
 
     return torch.from_numpy(signal / (np.abs(signal).max() or np.float32(1)))

@@ -14,7 +14,7 @@ from torchive.io import Entry, InputError, natural_key
 from torchive.io.atomic import write_text
 from torchive.io.names import fold, listing, printable
 from torchive.io.report import ReportItem, write_report
-from torchive.io.report.columns import heading, shown
+from torchive.io.report.columns import format_score, heading
 
 _VERSION = 1
 _STATES = ("scored", "missing", "failed")
@@ -24,14 +24,14 @@ _JSON_OPENING = '{\n "format": "torchive-scores"'
 
 @dataclass(frozen=True)
 class FileScores:
-    """What became of one row of the manifest.
+    """The scores of one row of the manifest, or the reason why it has none.
 
     Attributes:
         scores: ``si_sdr``, ``stoi`` and ``pesq``, each with its ``_gain`` over the reference
             microphone, and ``right_talker`` (0 or 1) if the row has a rival. A score that could
             not be computed is absent.
         error: why the state is not ``"scored"``.
-        pilot: the coarse curve that the extraction recorded, if any.
+        pilot: the talker's activity over time, if the extraction recorded it.
     """
 
     entry: Entry
@@ -115,7 +115,7 @@ class Evaluation:
         for file in self.files:
             values = {**file.entry.fields, "id": file.entry.id}
             groups.setdefault(tuple(_text(values.get(name)) for name in fields), []).append(file)
-        return sorted(groups.items(), key=lambda group: [_order(value) for value in group[0]])
+        return sorted(groups.items(), key=lambda group: [_sort_key(value) for value in group[0]])
 
     def _summarise(self, files: list[FileScores]) -> dict[str, Any]:
         row: dict[str, Any] = {"files": len(files)}
@@ -132,7 +132,7 @@ class Evaluation:
         rows = [[*(fields or [""]), "files", *_STATES, *map(heading, self._scores)]]
         for key, files in groups:
             row = self._summarise(files)
-            cells = {name: shown(name, row[name]) for name in self._scores}
+            cells = {name: format_score(name, row[name]) for name in self._scores}
             if right := _values(files, "right_talker"):
                 cells["right_talker"] = f"{sum(right):.0f}/{len(right)}"
             rows.append([*key, *(str(row[n]) for n in ("files", *_STATES)), *cells.values()])
@@ -144,12 +144,12 @@ class Evaluation:
         fields = [name for name in names if name and name != "id"]
         text = io.StringIO()
         writer = csv.writer(text)
-        writer.writerow(own + [_inert(f"manifest_{n}" if n in own else n) for n in fields])
+        writer.writerow(own + [_escaped(f"manifest_{n}" if n in own else n) for n in fields])
         for file in self.files:
             scores = [round(file.scores[n], 4) if n in file.scores else "" for n in self._scores]
             notes = [file.error, " | ".join(file.warnings)]
             rest = [*notes, *(file.entry.fields.get(name) for name in fields)]
-            writer.writerow([_inert(file.entry.id), file.state, *scores, *map(_inert, rest)])
+            writer.writerow([_escaped(file.entry.id), file.state, *scores, *map(_escaped, rest)])
         return text.getvalue()
 
     def _json(self, group_by: str | Sequence[str]) -> str:
@@ -160,7 +160,7 @@ class Evaluation:
                 **{name: file.scores.get(name) for name in self._scores},
                 "error": file.error,
                 "warnings": file.warnings,
-                # Python writes NaN into manifests, but it is not JSON.
+                # A manifest may hold NaN, which JSON forbids, so it becomes null.
                 "fields": json.loads(json.dumps(file.entry.fields), parse_constant=lambda _: None),
             }
             for file in self.files
@@ -207,7 +207,7 @@ def _text(value: Any) -> str:
     return json.dumps(value, ensure_ascii=False)
 
 
-def _order(value: str) -> tuple[float, object]:
+def _sort_key(value: str) -> tuple[float, object]:
     """Sort numbers by value, and then words."""
     try:
         number = float(value)
@@ -216,7 +216,7 @@ def _order(value: str) -> tuple[float, object]:
     return number if number == number else float("inf"), natural_key(value)
 
 
-def _inert(value: Any) -> str:
+def _escaped(value: Any) -> str:
     """Return a cell that a spreadsheet shows as it is, rather than running it as a formula."""
     text = _text(value)
     risky = text.lstrip().startswith(("=", "+", "-", "@")) or text.startswith(("\t", "\r"))

@@ -1,4 +1,4 @@
-"""How scores are shown, in the table and on the page alike."""
+"""The heading and the number format of each score, for the table and for the page."""
 
 _COLUMNS = {
     "si_sdr": ("SI-SDR (dB)", ".2f"),
@@ -15,7 +15,7 @@ def heading(name: str) -> str:
     return _COLUMNS[name][0] if name in _COLUMNS else name
 
 
-def shown(name: str, value: float | None) -> str:
+def format_score(name: str, value: float | None) -> str:
     if value is None:
         return "-"
     return format(value, _COLUMNS[name][1] if name in _COLUMNS else ".4g")

@@ -40,7 +40,7 @@ function takeOver(audio) {
 function playFrom(audio, seconds) {
   for (const other of document.querySelectorAll("audio")) other.pause();
   audio.currentTime = seconds;
-  audio.play().catch(() => {}); // rejected if it is paused again before it starts
+  audio.play().catch(() => {}); // The promise is rejected if the player is paused before it starts.
 }
 
 function shareAt(node, event) {

@@ -22,9 +22,10 @@ from tqdm import tqdm
 from torchive.io._errors import InputError
 from torchive.io.atomic import atomic_file, check_free, naming, write_text
 from torchive.io.report import previews
-from torchive.io.report.columns import heading, shown
+from torchive.io.report.columns import format_score, heading
+from torchive.segments import Span
 
-_EMBEDDED = 100  # files whose previews go into the page itself; more go into a folder
+_EMBEDDED = 100  # With more outputs than this, the previews go into a folder beside the page.
 _PILOT_POINTS = 160
 _TYPES = {"mp3": "audio/mpeg", "jpg": "image/jpeg"}
 _ASSET = re.compile(r"\.?[0-9a-f]{24}\.(mp3|jpg)(\.part)?")
@@ -54,7 +55,7 @@ class ReportItem:
     scores: Mapping[str, float] = field(default_factory=dict)
     reference_channel: int = 0
     offset: float = 0.0
-    spans: Sequence[tuple[float, float]] = ()
+    spans: Sequence[Span] = ()
     people: Sequence["ReportItem"] = ()
 
 
@@ -87,7 +88,7 @@ def write_report(
 
 
 def check_report(path: str | os.PathLike[str], *, overwrite: bool) -> None:
-    """Refuse, before the work and not after it, a page that cannot or must not be written."""
+    """Raise an error if ``path`` is no HTML file, or is one that torchive must not replace."""
     check_free(_html_path(path), _is_report, overwrite=overwrite)
 
 
@@ -104,7 +105,7 @@ def _is_report(path: Path) -> bool:
 
 def _describe(item: ReportItem, home: Path, store: Store) -> dict[str, Any]:
     scores = {
-        name: [float(value), shown(name, value)]
+        name: [float(value), format_score(name, value)]
         for name, value in item.scores.items()
         if math.isfinite(value)
     }
@@ -116,12 +117,12 @@ def _describe(item: ReportItem, home: Path, store: Store) -> dict[str, Any]:
     }
     if item.people:
         data["people"] = people = [_describe(person, home, store) for person in item.people]
-        data["warnings"] += _lifted_warnings(people)
+        data["warnings"] += _speaker_warnings(people)
     if item.error is not None or item.output is None:
         return data
     try:
         with warnings.catch_warnings():
-            warnings.simplefilter("ignore", UserWarning)  # the item has them from the first read
+            warnings.simplefilter("ignore", UserWarning)  # The item lists these warnings already.
             preview = previews.read_preview(
                 item.mixture, item.reference_channel, item.output, item.offset
             )
@@ -138,12 +139,12 @@ def _describe(item: ReportItem, home: Path, store: Store) -> dict[str, Any]:
         "end": min(preview.start + previews.SECONDS, preview.seconds),
         "seconds": preview.seconds,
         "link": _link(Path(item.output), home),
-        "spans": _on_the_output(item.spans, item.offset, preview.seconds),
+        "spans": _in_output_time(item.spans, item.offset, preview.seconds),
     }
 
 
-def _lifted_warnings(people: list[dict[str, Any]]) -> list[str]:
-    """Return people's warnings as their meeting's. One that they all have is said once."""
+def _speaker_warnings(people: list[dict[str, Any]]) -> list[str]:
+    """Return each speaker's warnings under their name, and those that all share only once."""
     notes = (
         note if all(note in other["warnings"] for other in people) else f"{person['name']}: {note}"
         for person in people
@@ -152,15 +153,13 @@ def _lifted_warnings(people: list[dict[str, Any]]) -> list[str]:
     return list(dict.fromkeys(notes))
 
 
-def _on_the_output(
-    spans: Sequence[tuple[float, float]], offset: float, seconds: float
-) -> list[list[float]]:
+def _in_output_time(spans: Sequence[Span], offset: float, seconds: float) -> list[list[float]]:
     moved = (np.reshape(spans, (-1, 2)) - offset).clip(0, seconds).round(2)
     return moved[moved[:, 1] > moved[:, 0]].tolist()
 
 
 def coarse_curve(pilot: ArrayLike | None) -> list[int]:
-    """Return a pilot as the page and the record hold it: a few even steps, from 0 to 100."""
+    """Downsample a pilot for the page and the record, to at most 160 values from 0 to 100."""
     values = np.abs(np.nan_to_num(np.ravel([] if pilot is None else pilot), posinf=0, neginf=0))
     if not values.any():
         return []
@@ -172,7 +171,7 @@ def coarse_curve(pilot: ArrayLike | None) -> list[int]:
 def _link(path: Path, home: Path) -> str:
     try:
         relative = os.path.relpath(path.resolve(), home.resolve())
-    except ValueError:  # another drive
+    except ValueError:  # Windows has no relative path to another drive.
         return path.resolve().as_uri()
     return "./" + quote(os.fsencode(Path(relative).as_posix()))
 
@@ -182,7 +181,7 @@ def _embed(data: bytes, suffix: str) -> str:
 
 
 class _Assets:
-    """Previews named by their content, so that an old page works until the new one is whole."""
+    """Preview files named by their hash, so that an old page works until it is replaced."""
 
     def __init__(self, folder: Path) -> None:
         self._folder = folder
@@ -201,7 +200,7 @@ class _Assets:
             for path in list(self._folder.iterdir()):
                 if _ASSET.fullmatch(path.name) and path.name not in self._used:
                     path.unlink()
-            self._folder.rmdir()  # only if it is empty
+            self._folder.rmdir()  # This fails, as it should, if the folder still holds files.
 
 
 def _page(data: dict[str, Any]) -> str:

@@ -14,12 +14,12 @@ from torchive.io.reading import AudioReader, open_audio, open_devices
 
 RATE = 16000
 SECONDS = 20
-RANGE = 70  # decibels from the brightest colour to black
+RANGE = 70  # The spectrograms span this many decibels, from the brightest colour to black.
 _WINDOW, _COLUMNS = 512, 640
 
 
 class Preview(NamedTuple):
-    """``before`` and ``after`` are at ``RATE``. They begin ``start`` seconds into ``seconds``."""
+    """Two excerpts at ``RATE``, from ``start`` seconds into an output that lasts ``seconds``."""
 
     before: np.ndarray
     after: np.ndarray
@@ -28,7 +28,7 @@ class Preview(NamedTuple):
 
 
 def read_preview(mixture: Sequence[Path], channel: int, output: Path, offset: float = 0) -> Preview:
-    """Return where the output, which begins ``offset`` seconds into the mixture, is loudest."""
+    """Return the loudest excerpt of an output that begins ``offset`` seconds into its mixture."""
     with (
         open_audio(output, channels=[0]) as after,
         open_devices(mixture, [channel])[0] as before,
