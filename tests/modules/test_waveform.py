@@ -108,7 +108,7 @@ def test_bad_input_is_explained(waveform, lengths, message):
 def test_the_recipe_wraps_as_the_module_does(tmp_path):
     mixture = mix(arriving(voice(0, 2, 120), 0), 0.3 * arriving(voice(1, 2, 200), 90)) / 20
     write_audio(tmp_path / "in.wav", mixture, RATE)
-    recipe = runpy.run_path(Path(__file__).parents[1] / "recipes" / "wrap_by_hand.py")
+    recipe = runpy.run_path(Path(__file__).parents[2] / "recipes" / "wrap_by_hand.py")
     recipe["main"]([str(tmp_path / "in.wav"), str(tmp_path / "out.wav"), "--blind"])
     blind = WaveformExtractor(OGIVEExtractor(wiener=True), RATE)
     expected = blind(torch.from_numpy(mixture)[None])

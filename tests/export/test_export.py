@@ -11,7 +11,7 @@ import torch
 from tests.extractor.mixtures import Masker, small_network, snr
 from torchive import STFT, OGIVEExtractor, PostFilter, WaveformExtractor, cli, demo, export
 
-RECIPE = Path(__file__).parents[1] / "recipes" / "run_onnx.py"
+RECIPE = Path(__file__).parents[2] / "recipes" / "run_onnx.py"
 RATE = 22050  # whose window is no whole number of hops, and which has bins above 8 kHz
 
 
