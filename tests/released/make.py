@@ -5,6 +5,8 @@
 Run it once, on the released commit. What it wrote is never changed afterwards.
 """
 
+import contextlib
+import io
 import json
 import os
 import pkgutil
@@ -15,6 +17,7 @@ import tempfile
 from importlib import import_module
 from pathlib import Path
 
+import numpy as np
 import safetensors.torch
 import soundfile
 import torch
@@ -22,13 +25,14 @@ from scipy.signal import resample_poly
 
 import torchive
 from tests.released import surface
-from torchive import STFT, OGIVEExtractor, cli, demo
+from torchive import STFT, OGIVEExtractor, PostFilter, cli, demo
 from torchive.algorithms import experiments
 from torchive.pilots.network import PilotNetwork
 
 ROOT = Path(__file__).resolve().parents[2]
 RATE = 8000
-HOME = "/corpus"  # stands in the record for the folder in which it was made
+# What the stored files say in place of the folder that they were made in, and of the package's.
+HOME, PACKAGE = "/project", "/package"
 
 TRAINING = """\
 version: 1
@@ -42,6 +46,9 @@ model:
         class_path: torchive.pilots.network.PilotNetwork
         init_args: {bands: 8, width: 8, band_width: 4}
       stft: {sample_rate: 8000}
+  postfilter:
+    class_path: torchive.PostFilter
+    init_args: {blocks: 1, width: 4, band_width: 2}
   warmup_steps: 1
 data:
   class_path: torchive.training.MixingDataModule
@@ -66,6 +73,26 @@ methods:
   MPDR: {algorithm: mpdr}
   OGIVE_s: {algorithm: ogive, variant: s, iterations: 10, piloted: true}
 """
+# Between them, these commands use every flag that a record keeps. Each has its own output folder.
+RUNS = [
+    "extract batch/mixture.flac -o runs/shipped --format opus --report runs/report.html",
+    "enhance batch/mixture.flac -o runs/enhanced --format opus",
+    "enhance batch/mixture.flac -o runs/own --model model/model.safetensors --sync --no-dereverb "
+    "--postfilter model/postfilter.safetensors --max-attenuation 12 --bits 16 --sample-rate 4000",
+    "extract batch/mixture.flac -o runs/guided --format opus --model pilot-1 --direction 30,5 "
+    "--array runs/array.txt --pilot batch/target.flac --reference-channel best",
+    "extract runs/meeting.flac -o runs/found --format opus --all-speakers --speakers 2",
+    "extract runs/meeting.flac -o runs/everyone --format opus --everyone --blind",
+    "extract runs/meeting.flac -o runs/corrected --format opus --all-speakers --speakers 2",
+    "extract runs/meeting.flac -o runs/corrected --format opus --all-speakers --blind "
+    "--activity runs/corrected/meeting.rttm --jobs 0",
+    "extract runs/kaldi -o runs/segments --blind --sample-rate 4000 --jobs 0",
+]
+KALDI = {
+    "wav.scp": "meeting runs/meeting.flac\n",
+    "segments": "a meeting 0.5 1.0\nb meeting 4.5 5.0\n",
+    "utt2spk": "a Ann\nb Bo\n",
+}
 
 
 def command(line):
@@ -86,15 +113,19 @@ def make_batch():
         "evaluate batch/manifest.jsonl batch/out --metrics stoi --group-by kind "
         "-o batch/scores.json -o batch/scores.csv"
     )
-    record = Path("batch/out/torchive-record.jsonl")
-    record.write_text(record.read_text().replace(os.path.realpath("batch"), HOME))
 
 
 def make_model():
     torch.manual_seed(0)
     network, stft = PilotNetwork(bands=8, width=8, band_width=4), STFT(RATE)
     extractor = OGIVEExtractor(
-        4, pilot_network=network, pilot_period=2, wiener=True, learn_step_size=True, stft=stft
+        4,
+        pilot_network=network,
+        pilot_period=2,
+        wiener=True,
+        learn_step_size=True,
+        stft=stft,
+        adaptations=1,
     )
     with torch.no_grad():
         for parameter in extractor.parameters():  # so that none is left at zero
@@ -102,7 +133,7 @@ def make_model():
         extractor.eval().save_pretrained("model/model.safetensors")
         waveform = torch.from_numpy(soundfile.read("batch/mixture.flac", dtype="float32")[0].T)
         mixture = torch.stft(
-            waveform[:2], 2048, 2048, window=torch.hann_window(2048), return_complex=True
+            waveform[:2, :8192], 2048, 2048, window=torch.hann_window(2048), return_complex=True
         )
         mixture = mixture.transpose(0, 1)[None].contiguous()
         pilot = torch.rand(1, mixture.shape[-1])
@@ -110,6 +141,49 @@ def make_model():
         tensors["guided_output"] = extractor(mixture, pilot)
     tensors = {name: torch.view_as_real(value.contiguous()) for name, value in tensors.items()}
     safetensors.torch.save_file(tensors | {"pilot": pilot}, "model/example.safetensors")
+
+
+def make_postfilter():
+    torch.manual_seed(0)
+    postfilter = PostFilter(blocks=1, width=4, band_width=2).eval()
+    with torch.no_grad():
+        for parameter in postfilter.parameters():
+            parameter += 0.1 * torch.randn_like(parameter)
+        postfilter.save_pretrained("model/postfilter.safetensors")
+        tensors = {name: 0.1 * torch.randn(1, RATE // 4) for name in ("output", "removed")}
+        tensors["denoised"] = postfilter(**tensors, sample_rate=RATE).contiguous()
+    safetensors.torch.save_file(tensors, "model/postfilter-example.safetensors")
+
+
+def make_runs():
+    Path("runs/kaldi").mkdir(parents=True)
+    for name, text in KALDI.items():
+        Path("runs/kaldi", name).write_text(text)
+    Path("runs/array.txt").write_text("0 0 0\n0.1 0 0\n0 0.1 0\n")
+    # The demo's clean talker speaks from one place, and then from another.
+    samples, rate = soundfile.read(demo.TARGET)
+    first, second = np.array_split(resample_poly(samples, RATE, rate), 2)
+    meeting = np.vstack([np.outer(first, [1, 0.2]), np.outer(second, [0.2, 1])])
+    noise = 1e-4 * np.random.default_rng(0).normal(size=meeting.shape)
+    soundfile.write("runs/meeting.flac", meeting + noise, RATE)
+    rttm = Path("runs/corrected/meeting.rttm")
+    for line in RUNS:
+        if str(rttm) in line:
+            rttm.write_text(rttm.read_text().replace("speaker2", "Bo"))
+        command(line)
+    # The command whose RTTM was corrected afterwards cannot be repeated.
+    lines = [line for line in RUNS if "runs/corrected" not in line or str(rttm) in line]
+    Path("runs/commands.txt").write_text("\n".join(lines) + "\n")
+    with contextlib.redirect_stdout(io.StringIO()) as text:
+        command("inspect batch/mixture.flac --json")
+    Path("runs/inspection.json").write_text(text.getvalue())
+
+
+def hide_folders():
+    Path("runs/segments/wav.scp").unlink()  # Its digest covers the paths in it.
+    for path in Path().rglob("torchive-record.jsonl"):
+        text = path.read_text().replace(os.path.realpath("."), HOME)
+        path.write_text(text.replace(os.path.realpath(torchive.__path__[0]), PACKAGE))
 
 
 def make_training():
@@ -131,7 +205,7 @@ def describe_surface():
     names = [f"{m.__name__}.{name}" for m in modules for name in getattr(m, "__all__", ())]
     pages = [ROOT / "README.md", *ROOT.glob("docs/*.md"), *ROOT.glob("configs/*.yaml")]
     text = "\n".join(page.read_text(encoding="utf-8") for page in pages)
-    commands = ["torchive", *(f"torchive {c}" for c in ("extract", "evaluate", "train", "demo"))]
+    commands = ["torchive", *(f"torchive {c}" for c in cli._COMMANDS)]
     return {
         "names": {name: surface.describe(surface.resolve(name)) for name in names},
         "class_paths": sorted(set(re.findall(r"class_path: (torchive[\w.]+)", text))),
@@ -145,8 +219,9 @@ def main(folder):
     (folder / "surface.json").write_text(json.dumps(describe_surface(), indent=1) + "\n")
     with tempfile.TemporaryDirectory() as scratch:
         os.chdir(scratch)
-        make_batch(), make_model(), make_training(), make_experiment()
-        for name in ("batch", "model", "training", "experiment"):
+        make_batch(), make_model(), make_postfilter(), make_runs()
+        make_training(), make_experiment(), hide_folders()
+        for name in ("batch", "model", "runs", "training", "experiment"):
             shutil.copytree(name, folder / name)
         os.chdir(ROOT)
 

@@ -13,18 +13,22 @@ import pytest
 import safetensors.torch
 import torch
 
-from torchive import OGIVEExtractor
+import torchive
+from torchive import OGIVEExtractor, PostFilter
 from torchive.algorithms import experiments
 from torchive.batch import extract_files
 from torchive.cli import main
 from torchive.pilots.network import PilotNetwork
 
-RECORD, OUTPUT = Path("batch/out/torchive-record.jsonl"), Path("batch/out/talk.flac")
+HERE = Path(__file__).parent
+OUTPUT = Path("batch/out/talk.flac")
+since_0_2 = pytest.mark.parametrize("release", ["0.2.0"], indirect=True)
 
 
-@pytest.fixture(autouse=True)
-def _in_a_copy(tmp_path, monkeypatch):
-    shutil.copytree(Path(__file__).parent / "0.1.0", tmp_path, dirs_exist_ok=True)
+@pytest.fixture(autouse=True, params=["0.1.0", "0.2.0"])
+def release(request, tmp_path, monkeypatch):
+    """Work in a copy of a release's files."""
+    shutil.copytree(HERE / request.param, tmp_path, dirs_exist_ok=True)
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(sys, "path", list(sys.path))
     with mock.patch.dict(os.environ):
@@ -90,13 +94,56 @@ def test_a_recorded_output_that_was_edited_is_kept():
     assert OUTPUT.read_bytes() == edited
 
 
+def move_in():
+    """Make the records speak of this folder, and give the inputs the times that they had."""
+    folders = {"/corpus": "batch", "/project": ".", "/package": torchive.__path__[0]}
+    for record in Path().rglob("torchive-record.jsonl"):
+        text = record.read_text()
+        for name, folder in folders.items():
+            text = text.replace(f'"{name}/', json.dumps(os.path.realpath(folder))[:-1] + "/")
+        record.write_text(text)
+        for line in map(json.loads, text.splitlines()):
+            for file in line["inputs"]:
+                os.utime(file["path"], ns=(file["mtime_ns"], file["mtime_ns"]))
+
+
 def test_a_recorded_output_is_current_while_its_inputs_are_as_they_were():
-    here = json.dumps(os.path.realpath("batch"))[1:-1]
-    RECORD.write_text(RECORD.read_text().replace("/corpus", here))
-    for file in json.loads(RECORD.read_text())["inputs"]:
-        os.utime(file["path"], ns=(file["mtime_ns"], file["mtime_ns"]))
+    move_in()
     result = extract()
     assert (result.state, result.seconds) == ("current", 2.0)
+
+
+@since_0_2
+@pytest.mark.parametrize("line", (HERE / "0.2.0/runs/commands.txt").read_text().splitlines())
+def test_a_command_that_was_run_has_nothing_left_to_do(line, capsys):
+    move_in()
+    assert main(line.split()) == 0
+    said = capsys.readouterr().out
+    assert "is up to date" in said and "Wrote" not in said
+
+
+@since_0_2
+def test_a_meetings_tracks_are_ours_to_replace_and_remove():
+    options = {"all_speakers": True, "speakers": 1, "blind": True, "format": "opus"}
+    results = extract_files("runs/meeting.flac", "runs/found", **options)
+    assert {result.state for result in results} == {"done"}
+    assert not Path("runs/found/meeting-speaker2.opus").exists()
+
+
+@since_0_2
+def test_a_postfilter_gives_the_same_output():
+    PostFilter.from_pretrained("model").save_pretrained("again.safetensors")
+    example = safetensors.torch.load_file("model/postfilter-example.safetensors")
+    for path in "model", "again.safetensors":
+        denoised = PostFilter.from_pretrained(path)(example["output"], example["removed"], 8000)
+        assert (denoised - example["denoised"]).norm() < 1e-3 * example["denoised"].norm()
+
+
+@since_0_2
+def test_an_inspection_has_the_fields_that_it_had(capsys):
+    assert main(["inspect", "batch/mixture.flac", "--json"]) == 0
+    old = json.loads(Path("runs/inspection.json").read_text())
+    assert_holds(json.loads(capsys.readouterr().out), old)
 
 
 def test_scores_are_ours_to_replace_and_come_out_the_same():
