@@ -2,7 +2,6 @@
 
 import io
 import os
-import warnings
 from collections.abc import Generator
 from contextlib import closing
 from pathlib import Path
@@ -10,13 +9,12 @@ from pathlib import Path
 import numpy as np
 import soundfile
 
-from torchive.io._errors import InputError, reading
-from torchive.io._headers import is_cut_short
+from torchive.io._errors import InputError, warn
+from torchive.io._headers import is_truncated
 
 Chunks = Generator[np.ndarray, None, None]
 _CHUNK = 4096  # frames; also the most that is lost before the cut in a truncated FLAC file
-_SAMPLE_BYTES = {"PCM_U8": 1, "PCM_16": 2, "PCM_24": 3, "PCM_32": 4, "FLOAT": 4, "DOUBLE": 8}
-_SAMPLE_BYTES |= {"ULAW": 1, "ALAW": 1}
+_PCM_SUBTYPES = {"PCM_U8", "PCM_16", "PCM_24", "PCM_32", "FLOAT", "DOUBLE", "ULAW", "ALAW"}
 
 
 class Decoder:
@@ -26,31 +24,34 @@ class Decoder:
     sample_rate: int
     channels: int
     frames: int | None  # exact, or None
-    duration: float | None  # the header's word, which may be an estimate
+    duration: float | None  # from the header, so perhaps an estimate
     lfe: int | None = None  # the channel that a lossy codec may have low-passed
-    seeks = False  # whether ``chunks_from`` skips without decoding
-    _warned = False
+    seeks = False  # whether ``_read`` can start at a later frame
+    _warned: tuple[str, ...] = ()
 
-    def chunks(self) -> Chunks:
-        """Yield ``(channel, time)`` float32 arrays of any length."""
+    def _read(self, done: int) -> Chunks:
+        """Yield the chunks after the first ``done`` frames, which is 0 unless ``seeks`` is set."""
         raise NotImplementedError
 
-    def chunks_from(self, start: int) -> Chunks:
-        """Yield the chunks from the frame ``start`` on."""
-        with closing(self.chunks()) as chunks:
+    def chunks(self, start: int = 0) -> Chunks:
+        """Yield ``(channel, time)`` float32 arrays of any length, from the frame ``start`` on."""
+        done = start if self.seeks and start < (self.frames or 0) else 0
+        with closing(self._read(done)) as chunks:
             for chunk in chunks:
-                if start < chunk.shape[1]:
-                    yield chunk[:, max(start, 0) :]
-                start -= chunk.shape[1]
+                if (done := done + chunk.shape[1]) > start:
+                    yield chunk[:, start - done :]
+
+    def warn_once(self, topic: str, problem: str) -> None:
+        if topic not in self._warned:
+            self._warned += (topic,)
+            warn(f"{self.path} {problem}")
 
     def warn_truncated(self, frames: int) -> None:
-        if frames and not self._warned:
-            self._warned = True
-            warnings.warn(
-                f"{self.path} is truncated: it breaks off after {frames / self.sample_rate:.2f} s, "
-                "and only that much is used. Copy it again if you have the original.",
-                stacklevel=2,
-            )
+        self.warn_once(
+            "truncated",
+            f"is truncated: it breaks off after {frames / self.sample_rate:.2f} s, and only that "
+            "much is used. Copy it again if you have the original.",
+        )
 
     def damaged(self, frames: int) -> InputError:
         return InputError(
@@ -60,11 +61,11 @@ class Decoder:
 
 
 class Sequential(soundfile.SoundFile):
-    """soundfile seeks after every read, which upsets compressed streams. This one does not."""
+    """A ``SoundFile`` that does not seek after every read, which fails in compressed streams."""
 
-    def __init__(self, file: Path | io.RawIOBase) -> None:
+    def __init__(self, file: Path | io.RawIOBase, *layout: int | str) -> None:
         encode = str if os.name == "nt" else os.fsencode
-        super().__init__(encode(file) if isinstance(file, Path) else file)
+        super().__init__(encode(file) if isinstance(file, Path) else file, "r", *layout)
 
     def seekable(self) -> bool:
         return False
@@ -77,31 +78,24 @@ class SoundfileDecoder(Decoder):
             self.sample_rate, self.channels = file.samplerate, file.channels
             self.frames = file.frames if file.frames < 2**62 else None
             self.duration = None if self.frames is None else self.frames / self.sample_rate
-            self._cut = is_cut_short(path)
+            self._truncated = is_truncated(path)
             if file.format == "FLAC" and self.frames:
                 try:
                     file.seek(self.frames - 1)
                     file.read(1)
                 except soundfile.SoundFileError:
-                    self._cut, self.frames = True, None
-            elif file.format == "OGG" and self._cut:
+                    self._truncated, self.frames = True, None
+            elif file.format == "OGG" and self._truncated:
                 self.frames = None
-            self.seeks = bool(self.frames) and file.subtype in _SAMPLE_BYTES
-        if self._cut and self.frames:
+            self.seeks = bool(self.frames) and file.subtype in _PCM_SUBTYPES
+        if self._truncated and self.frames:
             self.warn_truncated(self.frames)
 
     def _open(self) -> Sequential:
         return Sequential(self.path)
 
-    def chunks(self) -> Chunks:
-        return self._read(0)
-
-    def chunks_from(self, start: int) -> Chunks:
-        can_seek = self.seeks and start < (self.frames or 0)
-        return self._read(start) if can_seek else super().chunks_from(start)
-
     def _read(self, done: int) -> Chunks:
-        cut = self._cut
+        truncated = self._truncated
         try:
             with self._open() as file:
                 if done:
@@ -110,38 +104,48 @@ class SoundfileDecoder(Decoder):
                     done += len(chunk)
                     yield chunk.T
         except soundfile.SoundFileError:
-            cut = True
-        if (self.frames is not None and done != self.frames) or (cut and not done):
+            truncated = True
+        if self.frames not in (None, done) or (truncated and not done):
             raise self.damaged(done)
-        if cut:
+        if truncated:
             self.warn_truncated(done)
 
 
-class UnclosedWavDecoder(Decoder):
+class UnclosedWavDecoder(SoundfileDecoder):
     """A WAV file that is read to its end, whatever length its header gives."""
 
     def __init__(self, path: Path, start: int) -> None:
-        self.path, self._start = path, start
+        self.path, self._place = path, range(start, path.stat().st_size)
         with Sequential(path) as file:
             self.sample_rate, self.channels = file.samplerate, file.channels
-            self._subtype = file.subtype
-        if self._subtype not in _SAMPLE_BYTES:
-            raise self.damaged(0)
-        self._frame_bytes = self.channels * _SAMPLE_BYTES[self._subtype]
-        self.frames = (path.stat().st_size - start) // self._frame_bytes
-        self.duration = self.frames / self.sample_rate
-        warnings.warn(
+            self._layout = (file.samplerate, file.channels, file.subtype, "LITTLE", "RAW")
+            if file.subtype not in _PCM_SUBTYPES:
+                raise self.damaged(0)
+        super().__init__(path)
+        warn(
             f"{path} holds more audio than its header counts: the recording was not closed "
-            "properly, or passed 4 GB. It is read to the end of the file.",
-            stacklevel=2,
+            "properly, or passed 4 GB. It is read to the end of the file."
         )
 
-    def chunks(self) -> Chunks:
-        layout = (self.sample_rate, self.channels, self._subtype, "LITTLE", "RAW")
-        frames = self.frames or 0
-        with reading(self.path), self.path.open("rb") as file:
-            file.seek(self._start)
-            for done in range(0, frames, _CHUNK):
-                data = file.read(min(_CHUNK, frames - done) * self._frame_bytes)
-                with soundfile.SoundFile(io.BytesIO(data), "r", *layout) as raw:
-                    yield raw.read(dtype="float32", always_2d=True).T
+    def _open(self) -> Sequential:
+        return Sequential(ByteRange(self.path, self._place), *self._layout)
+
+
+class ByteRange(io.RawIOBase):
+    """A part of a file, read as if it were a whole file. It keeps no file open."""
+
+    def __init__(self, path: Path, place: range) -> None:
+        self._path, self._place, self._position = path, place, 0
+
+    def seek(self, offset: int, whence: int = 0) -> int:
+        self._position = offset + (0, self._position, len(self._place))[whence]
+        return self._position
+
+    def readinto(self, buffer: memoryview) -> int:  # type: ignore[override]
+        wanted = self._place[self._position : self._position + len(buffer)]
+        with self._path.open("rb") as file:
+            file.seek(wanted.start)
+            data = file.read(len(wanted))
+        buffer[: len(data)] = data
+        self._position += len(data)
+        return len(data)

@@ -1,5 +1,6 @@
-"""The error that every reader raises."""
+"""The error that every reader raises, and its warnings."""
 
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -7,6 +8,11 @@ from pathlib import Path
 
 class InputError(ValueError):
     """A file cannot be used. The message names the file, the cause and what to do."""
+
+
+def warn(message: str) -> None:
+    """Tell the user of a doubt about a file that is used all the same."""
+    warnings.warn(message, stacklevel=3)
 
 
 @contextmanager

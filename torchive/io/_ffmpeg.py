@@ -1,6 +1,5 @@
 """Compressed audio and the audio of videos, decoded by FFmpeg."""
 
-import warnings
 from itertools import chain
 from pathlib import Path
 from typing import Any
@@ -9,19 +8,17 @@ import av
 import numpy as np
 
 from torchive.io._decoders import Chunks, Decoder
-from torchive.io._errors import InputError
-from torchive.io._headers import is_cut_short
-from torchive.io._ogg import doubt_opus_order
+from torchive.io._errors import InputError, warn
+from torchive.io._headers import is_truncated
+from torchive.io._ogg import warn_of_opus_order
 
-# Seconds. Matroska rounds times to milliseconds, and a lost packet lasts 20 ms or more.
+# These are seconds. Matroska rounds times to milliseconds, and a lost packet lasts 20 ms or more.
 _SHORTEST_LEAD, _SHORTEST_GAP, _LONGEST_GAP = 0.002, 0.015, 3600
 _LONGEST_OVERLAP = 0.1
 
 
 class FFmpegDecoder(Decoder):
     """A track on its container's clock: a late start and gaps are filled with silence."""
-
-    _has_gaps = False
 
     def __init__(self, path: Path, stream: Any) -> None:
         self.path, self._index = path, stream.index
@@ -39,7 +36,7 @@ class FFmpegDecoder(Decoder):
         if "LFE" in names and codec.lossy:
             self.lfe = names.index("LFE")
         if "opus" in codec.name and "FC" in names:
-            doubt_opus_order(path, self.channels)
+            warn_of_opus_order(path, self.channels)
         # Without a header that counts frames, a raw stream's length is a guess from its bit rate.
         self._trusted = (
             self._exact
@@ -47,9 +44,9 @@ class FFmpegDecoder(Decoder):
             or (kind == "mp3" and bool(stream.start_time))
         )
 
-    def chunks(self) -> Chunks:
-        promised = round((self.duration or 0) * self.sample_rate)
-        done, broken, held, early = 0, False, None, False
+    def _read(self, done: int) -> Chunks:
+        declared = round((self.duration or 0) * self.sample_rate)
+        broken, held, early = False, None, False
         with _open_container(self.path) as container:
             interleave = av.AudioResampler(format="flt")
             try:
@@ -57,7 +54,7 @@ class FFmpegDecoder(Decoder):
                     try:
                         frames = packet.decode()
                     except av.FFmpegError:
-                        broken = True  # at the very end this is a cut; before it, damage
+                        broken = True  # The file is truncated, or damaged if frames follow.
                         continue
                     for frame in frames:
                         if broken:
@@ -75,16 +72,15 @@ class FFmpegDecoder(Decoder):
                 broken = True
         if held is None:
             raise self.damaged(0)
-        padding = done - promised  # AAC fills up its last frame
+        padding = done - declared  # AAC pads its last frame.
         yield held[:, :-padding] if self._exact and 0 < padding < held.shape[1] else held
         if early:
-            warnings.warn(
+            warn(
                 f"{self.path} holds more audio than its times allow. All of it is used, so the "
-                "output slips against the video.",
-                stacklevel=2,
+                "output slips against the video."
             )
-        short = self._trusted and done < promised - 0.25 * self.sample_rate
-        if short or broken or is_cut_short(self.path):
+        short = self._trusted and done < declared - 0.25 * self.sample_rate
+        if short or broken or is_truncated(self.path):
             self.warn_truncated(done)
 
     def _lateness(self, frame: Any, done: int) -> int:
@@ -99,13 +95,10 @@ class FFmpegDecoder(Decoder):
         return round(late * self.sample_rate) if is_real else 0
 
     def _silence(self, frames: int, done: int) -> Chunks:
-        if frames > 0 and done and not self._has_gaps:
-            self._has_gaps = True
-            warnings.warn(
-                f"{self.path} has no audio for {frames / self.sample_rate:.3f} s at "
-                f"{done / self.sample_rate:.2f} s. Such gaps are filled with silence.",
-                stacklevel=2,
-            )
+        if frames > 0 and done:
+            length, time = frames / self.sample_rate, done / self.sample_rate
+            gap = f"has no audio for {length:.3f} s at {time:.2f} s"
+            self.warn_once("gap", f"{gap}. Such gaps are filled with silence.")
         for start in range(0, frames, self.sample_rate):
             yield np.zeros(min(self.sample_rate, frames - start) * self.channels, np.float32)
 
@@ -130,10 +123,9 @@ def open_tracks(path: Path) -> list[Decoder]:
         return tracks
     widest = max(tracks, key=lambda track: track.channels)
     if len(tracks) > 1:
-        warnings.warn(
+        warn(
             f"{path} has {len(tracks)} audio tracks. Track {tracks.index(widest) + 1}, with "
-            f"{widest.channels} channels, is used.",
-            stacklevel=2,
+            f"{widest.channels} channels, is used."
         )
     return [widest]
 

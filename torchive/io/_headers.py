@@ -11,14 +11,14 @@ from typing import BinaryIO, Literal
 _UNKNOWN_SIZES = (range(0x7FFF0000, 0x80000001), range(0xFFFF0000, 0x100000000))
 
 
-def is_cut_short(path: Path) -> bool:
+def is_truncated(path: Path) -> bool:
     """Return whether the file ends before its audio should."""
     size = path.stat().st_size
     with path.open("rb") as file:
         head = file.read(1024)
         if head.startswith(b"OggS"):
             return not _ogg_is_closed(file, size)
-        return _declared_end(file, head) > size + 1  # the byte that pads a chunk may be absent
+        return _declared_end(file, head) > size + 1  # A chunk's pad byte may be absent.
 
 
 def uncounted_audio(path: Path) -> int:

@@ -41,7 +41,7 @@ _BINARY = {
     rb'....\0\0\0\0\{"': Kind("", "a saved model (give it to --model)"),
 }
 _CELL = r"""[ "]*[,;\t|][ "]*"""
-# The first that is found counts.
+# The first pattern that matches decides.
 _TEXT = {
     r'^\s*File type\s*=\s*"ooTextFile': TEXTGRID,
     r"<ANNOTATION_DOCUMENT\b": ELAN,
@@ -70,7 +70,7 @@ def kind_of(path: Path, text: str) -> Kind | None:
     for pattern, kind in _TEXT.items():
         if re.search(pattern, head, re.MULTILINE | re.IGNORECASE):
             return kind
-    # Unlike "Ana Lopez 0.2 1.9", utterances are numbered and never come twice.
+    # Kaldi's segments look like the labels "Ana Lopez 0.2 1.9", but have unique, numbered ids.
     rows = head.split("\n")[: -1 if len(text) > 10_000 else None]
     names = {row[1] for line in rows if (row := _SEGMENT.fullmatch(line))}
     numbered = path.name.startswith("segments") or all(re.search(r"\d", name) for name in names)

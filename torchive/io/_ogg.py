@@ -1,13 +1,11 @@
-"""Ogg files, of which libsndfile reads only the first stream, in the order of its channels."""
+"""Chained Ogg streams and their channel order, neither of which libsndfile handles."""
 
-import io
 import mmap
 import re
-import warnings
 from pathlib import Path
 
-from torchive.io._decoders import Chunks, Decoder, Sequential, SoundfileDecoder
-from torchive.io._errors import InputError
+from torchive.io._decoders import ByteRange, Chunks, Decoder, Sequential, SoundfileDecoder
+from torchive.io._errors import InputError, warn
 
 _FIRST_PAGE = re.compile(rb"OggS\0\x02\0{8}.{4}\0{4}", re.DOTALL)
 # Where each channel of a WAV file goes in Vorbis's surround order, which Opus shares. Four stay.
@@ -21,7 +19,7 @@ _SURROUND = {
 _KEEPS_ORDER = re.compile(rb"libsndfile|Processed by SoX|OpusTags.{4}libopus [\d.]+\0{4}", re.S)
 _FFMPEG = re.compile(rb"Lav[fc]|(?:OpusTags|vorbis).{4}ffmpeg", re.DOTALL)
 _REORDERS = re.compile(rb"opusenc|oggenc|GStreamer")
-# What undoes the order in which FFmpeg stores Opus unless it is given -mapping_family.
+# These --channels undo the order in which FFmpeg stores Opus without -mapping_family.
 _FFMPEG_OPUS = {5: "0,1,4,2,3", 7: "0,1,4,3,5,2,6"}
 
 
@@ -38,14 +36,13 @@ def chain(path: Path) -> list[range] | None:
     return None if any(grouped) else links
 
 
-def doubt_opus_order(path: Path, channels: int) -> None:
-    """Warn of the channel counts that FFmpeg's Opus encoder stores in two ways, unmarked."""
+def warn_of_opus_order(path: Path, channels: int) -> None:
+    """Warn if FFmpeg has two orders for this many Opus channels. The file does not say which."""
     if channels in _FFMPEG_OPUS:
-        warnings.warn(
+        warn(
             f"{path} does not tell the order of its {channels} Opus channels, which matters for "
             "--direction and --channels. If FFmpeg wrote it without -mapping_family, --channels "
-            f"{_FFMPEG_OPUS[channels]} puts them in order.",
-            stacklevel=2,
+            f"{_FFMPEG_OPUS[channels]} puts them in order."
         )
 
 
@@ -65,7 +62,7 @@ class OggDecoder(Decoder):
         self.frames = None if None in lengths else sum(filter(None, lengths))
         self.duration = sum(link.duration or 0 for link in self._links) or None
 
-    def chunks(self) -> Chunks:
+    def _read(self, done: int) -> Chunks:
         for link in self._links:
             for chunk in link.chunks():
                 yield chunk[link.order] if link.order else chunk
@@ -75,7 +72,7 @@ class _Link(SoundfileDecoder):
     def __init__(self, path: Path, place: range) -> None:
         self._place = place
         super().__init__(path)
-        head = _Slice(path, place).read(8192)
+        head = ByteRange(path, place).read(8192)
         opus = head.find(b"OpusHead", 0, 100)
         is_surround = head[opus + 18] == 1 if opus >= 0 else b"\x01vorbis" in head[:100]
         self.order = _SURROUND.get(self.channels) if is_surround else None
@@ -84,13 +81,12 @@ class _Link(SoundfileDecoder):
         if _KEEPS_ORDER.search(head):
             self.order = None
         elif _FFMPEG.search(head):
-            doubt_opus_order(path, self.channels if opus >= 0 else 0)
+            warn_of_opus_order(path, self.channels if opus >= 0 else 0)
         elif not _REORDERS.search(head):
-            warnings.warn(
+            warn(
                 f"{path} does not tell whether its encoder put the channels in surround order, "
                 "which matters for --direction and --channels. They are read as stored. If it "
-                f"did, as oggenc does, --channels {','.join(map(str, self.order))} undoes it.",
-                stacklevel=2,
+                f"did, as oggenc does, --channels {','.join(map(str, self.order))} undoes it."
             )
             self.order = None
         if self.channels > 5:
@@ -98,24 +94,4 @@ class _Link(SoundfileDecoder):
 
     def _open(self) -> Sequential:
         whole = len(self._place) == self.path.stat().st_size
-        return Sequential(self.path if whole else _Slice(self.path, self._place))
-
-
-class _Slice(io.RawIOBase):
-    """Some bytes of a file, as a file. It holds nothing open."""
-
-    def __init__(self, path: Path, place: range) -> None:
-        self._path, self._place, self._position = path, place, 0
-
-    def seek(self, offset: int, whence: int = 0) -> int:
-        self._position = offset + (0, self._position, len(self._place))[whence]
-        return self._position
-
-    def readinto(self, buffer: memoryview) -> int:  # type: ignore[override]
-        wanted = self._place[self._position : self._position + len(buffer)]
-        with self._path.open("rb") as file:
-            file.seek(wanted.start)
-            data = file.read(len(wanted))
-        buffer[: len(data)] = data
-        self._position += len(data)
-        return len(data)
+        return Sequential(self.path if whole else ByteRange(self.path, self._place))

@@ -2,7 +2,6 @@
 
 import csv
 import re
-import warnings
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
@@ -14,14 +13,14 @@ from torchive.io.names import fold
 _SEPARATORS = ("\t", ";", "|", ",", " ")
 _NUMBER = re.compile(r"[-+]?(?:[0-9]+(?:\.[0-9]*|,[0-9]+)?|[.,][0-9]+)(?:[eE][-+]?[0-9]{1,2})?")
 _CLOCK = re.compile(r"(?:([0-9]{1,4}):)?([0-9]{1,6}):([0-5]?[0-9](?:[.,][0-9]*)?)")
-_STRADDLE = re.compile(r"[0-9]+\s+[-+−]?[0-9:]+")  # the middle of "1,5 2,5" split at its commas
-_REMARK = re.compile(r"(?<=\S)\s+#\s[^\t\"]*$")  # but not the name "Speaker #2"
+_SPLIT_DECIMALS = re.compile(r"[0-9]+\s+[-+−]?[0-9:]+")  # "5 2" in "1,5 2,5" split at commas
+_TRAILING_COMMENT = re.compile(r"(?<=\S)\s+#\s[^\t\"]*$")  # "Speaker #2" is not a comment.
 _NUMBERLIKE = re.compile(r"[-+−]?[.,]?[0-9]")
 _TOTAL = re.compile(
     r"(?:(?:grand |sub)?totals?|sum|summe|gesamt|mean|average|avg):?", re.IGNORECASE
 )
 _TITLE_LINES = 200
-Reader = Callable[[str], float | None]
+CellParser = Callable[[str], float | None]
 
 
 class Column(NamedTuple):
@@ -58,15 +57,15 @@ def seconds(cell: str) -> float | None:
 
 
 def split(text: str, separator: str) -> list[str]:
-    """Return the trimmed cells of one line, less a remark or empty cells at its end."""
+    """Return the trimmed cells of one line, without a comment or empty cells at its end."""
     if "#" in text and len(text) < 1000:
-        text = _REMARK.sub("", text)
+        text = _TRAILING_COMMENT.sub("", text)
     if separator == " ":
         text = " ".join(text.split())
     cells = text.split(separator)
     if '"' in text:
         cells = [re.sub(r'^"([^"]*)"$', r"\1", cell.strip()) for cell in cells]
-        with suppress(csv.Error):  # quotes that are part of a name
+        with suppress(csv.Error):  # Unbalanced quotes are part of a name.
             cells = next(
                 csv.reader([text], delimiter=separator, skipinitialspace=True, strict=True)
             )
@@ -79,7 +78,7 @@ def split(text: str, separator: str) -> list[str]:
 def read_table(
     lines: list[Line],
     *,
-    value: Reader,
+    value: CellParser,
     headings: Mapping[str, Collection[str]],
     units: Mapping[str, float],
     one_column: bool = False,
@@ -108,7 +107,7 @@ def read_table(
         """Return the cells, if this separator finds two numbers."""
         cells = split(line.text, separator)
         whole = lone and number(line.text) is not None
-        if separator == "," and (whole or any(map(_STRADDLE.fullmatch, cells))):
+        if separator == "," and (whole or any(map(_SPLIT_DECIMALS.fullmatch, cells))):
             return []
         return cells if sum(value(cell) is not None for cell in cells) >= 2 else []
 
@@ -138,7 +137,7 @@ def read_table(
             continue
         if columns:
             if all(units.get(word) == 1 for word in re.findall(r"\w+", line.text.lower())):
-                continue  # a rule, or the usual units, under the header
+                continue  # This is a ruled line or a row of units under the header.
         elif line.number <= deadline and _is_title(row_of(line), last, value):
             continue
         rest = [x for x in content if x.number >= line.number and x.text != header.text]
@@ -147,16 +146,15 @@ def read_table(
 
 
 def without_totals(path: Path, rows: Iterable[Row], thing: str) -> Iterator[Row]:
-    """Yield the rows but those that a spreadsheet adds to sum them up."""
+    """Yield the rows, skipping a spreadsheet's totals with a warning."""
     for row in rows:
         if _TOTAL.fullmatch(row.cells[0]):
-            note = row.line.error(path, f"this sums up the other rows, so it is no {thing}.")
-            warnings.warn(str(note), stacklevel=2)
+            row.line.warn(path, f"this sums up the other rows, so it is no {thing}.")
         else:
             yield row
 
 
-def _is_title(row: Row, last: Row, value: Reader) -> bool:
+def _is_title(row: Row, last: Row, value: CellParser) -> bool:
     """Return whether a line above the rows is prose, rather than a row with a mistake in it."""
     numbers = [value(cell) is not None for cell in row.cells]
     if numbers[:2] == [True, True] or numbers == [True]:
@@ -181,7 +179,7 @@ def _header(
     for separator in separators:
         cells = split(text, separator)
         columns = find_columns(cells, headings, units)
-        # A comment may be the header, as NumPy writes it, but not any prose with an "x" in it.
+        # NumPy writes its header as a comment. To rule out prose, nearly all words must match.
         prose = separator == " " or not line.has_content
         enough = len(cells) - 1 if prose else 2
         if next(iter(headings)) in columns and len(columns) >= max(enough, min(len(cells), 2)):

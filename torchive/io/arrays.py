@@ -2,12 +2,11 @@
 
 import os
 import re
-import warnings
 from pathlib import Path
 
 import numpy as np
 
-from torchive.io._errors import InputError
+from torchive.io._errors import InputError, warn
 from torchive.io._kinds import expecting, kind_of
 from torchive.io._tables import Row, Table, number, read_table, without_totals
 from torchive.io._text import Line, read_text, split_lines
@@ -37,10 +36,10 @@ def _rows(path: Path) -> np.ndarray:
     lines = _without_brackets(split_lines(path, text, 10_000))
     table = read_table(lines, value=number, headings=_HEADINGS, units=_UNITS, one_column=True)
     body = list(without_totals(path, table.rows, "microphone"))
-    rows = _headed(path, table, body) if table.columns else _bare(path, body)
+    rows = _with_header(path, table, body) if table.columns else _without_header(path, body)
     if len(rows) == len(body) > 2 and _may_be_a_total([row.cells[0] for row in body], rows):
         note = "this is read as a microphone. If it sums up the other rows, remove it."
-        warnings.warn(str(body[-1].line.error(path, note)), stacklevel=3)
+        body[-1].line.warn(path, note)
     return rows
 
 
@@ -67,7 +66,7 @@ def _checked(path: Path, rows: np.ndarray) -> np.ndarray:
         advice = "Divide millimetres by 1000 and centimetres by 100" if width > 1 else "Check them"
         raise InputError(f"{fact}, so the positions are evidently not in metres. {advice}.")
     if width > _WIDE:
-        warnings.warn(f"{fact}. Check that the positions are in metres.", stacklevel=3)
+        warn(f"{fact}. Check that the positions are in metres.")
     return positions
 
 
@@ -80,12 +79,12 @@ def _without_brackets(lines: list[Line]) -> list[Line]:
     return [Line(i, "\t".join(row.replace(",", " ").split())) for i, row in enumerate(rows, 1)]
 
 
-def _headed(path: Path, table: Table, body: list[Row]) -> np.ndarray:
+def _with_header(path: Path, table: Table, body: list[Row]) -> np.ndarray:
     rows = np.zeros((len(body), 3))
     for row, (line, cells, _) in zip(rows, body, strict=True):
         extra = len(cells) - len(table.headings)
         if extra > 0 and number(cells[0]) is None:
-            cells = cells[extra:]  # a name with spaces, or one without a heading
+            cells = cells[extra:]  # The row begins with a name that has spaces or no heading.
         elif extra > 0 and number(cells[len(table.headings)]) is not None:
             raise line.error(path, "there are more numbers than headings.")
         for axis, (position, scale) in table.columns.items():
@@ -96,11 +95,11 @@ def _headed(path: Path, table: Table, body: list[Row]) -> np.ndarray:
     return rows
 
 
-def _bare(path: Path, body: list[Row]) -> np.ndarray:
+def _without_header(path: Path, body: list[Row]) -> np.ndarray:
     rows: list[list[float]] = []
     for line, cells, _ in body:
         words = [cell for cell in cells if cell]
-        for end in (0, -1):  # a name, before or after the numbers
+        for end in (0, -1):  # Drop a name before or after the numbers.
             while words and not re.match(r"[-+−.,0-9]|(nan|inf)$", words[end], re.IGNORECASE):
                 del words[end]
         values = [number(word) for word in words]
@@ -111,9 +110,9 @@ def _bare(path: Path, body: list[Row]) -> np.ndarray:
     array = np.array(rows, ndmin=2) if rows else np.zeros((0, 3))
     count, width = array.shape
     if width >= 3 and count > 1 and array[0, 0] in (0, 1) and (np.diff(array[:, 0]) == 1).all():
-        array = array[:, 1:]  # an index
+        array = array[:, 1:]  # The first column is an index.
     elif width > 3 and count <= 3 and (array % 1).any():
-        array = array.T  # one column for each microphone, as pyroomacoustics has it
+        array = array.T  # pyroomacoustics has a column for each microphone.
     if array.shape[1] > 3:
         raise body[0].line.error(
             path,

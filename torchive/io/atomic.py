@@ -52,7 +52,7 @@ def atomic_file(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
             os.replace(partial, path)
     except BaseException:
         ours = still_ours()
-        with suppress(OSError):  # closing flushes, which fails again on a full disk
+        with suppress(OSError):  # Closing flushes, which fails again on a full disk.
             file.close()
         if ours:
             partial.unlink(missing_ok=True)
@@ -75,7 +75,7 @@ def naming(path: str | os.PathLike[str]) -> Iterator[None]:
 
 
 def check_free(path: Path, is_ours: Callable[[Path], bool], *, overwrite: bool) -> None:
-    """Refuse, before the work and not after it, a file that cannot or must not be replaced."""
+    """Raise ``InputError`` if ``path`` cannot or must not be replaced. Call it before the work."""
     if path.exists() and not path.is_file():
         raise InputError(f"cannot write {path}: it is a folder or a device. Choose another name.")
     if path.exists() and not overwrite and not is_ours(path):
@@ -87,9 +87,9 @@ def check_free(path: Path, is_ours: Callable[[Path], bool], *, overwrite: bool) 
 
 @contextmanager
 def staging_folder(parent: Path) -> Iterator[Path]:
-    """Yield a hidden folder for files to grow in, having removed those that killed runs left.
+    """Yield a hidden folder for unfinished files, after removing any that killed runs left.
 
-    Runs must take turns at entering, or one could remove a folder that is not locked yet.
+    Callers must hold a lock while entering, or one run could remove another's new folder.
     """
     for other in parent.glob(f"{_STAGING_PREFIX}*"):
         with suppress(OSError):

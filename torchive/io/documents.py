@@ -41,10 +41,7 @@ def json_objects(path: Path, text: str) -> Iterator[tuple[Line, dict[str, Any]]]
         if start == len(text):
             break
         line = Line(number, text[start : start + 100].partition("\n")[0])
-        try:
-            value, length = _json_object(text, start)
-        except ValueError as error:
-            raise line.error(path, str(error)) from None
+        value, length = line.parse(path, _json_object, text, start)
         yield line, value
         position = start + length
         number += text.count("\n", start, position)
@@ -55,7 +52,7 @@ def json_objects(path: Path, text: str) -> Iterator[tuple[Line, dict[str, Any]]]
 def _json_object(text: str, start: int) -> tuple[dict[str, Any], int]:
     if text[start] != "{":
         raise ValueError("expected an object, in { and }.")
-    for size in (4000, 100_000, MAX_OBJECT_MEGABYTES * 10**6):  # Short ones need no long copy.
+    for size in (4000, 100_000, MAX_OBJECT_MEGABYTES * 10**6):  # Short slices are copied faster.
         try:
             value, length = _DECODER.raw_decode(text[start : start + size])
         except RecursionError:
@@ -108,12 +105,12 @@ def xml_elements(path: Path, text: str) -> Iterator[tuple[str, dict[str, str]]]:
 
 
 def check_yaml(path: Path, extra: str) -> None:
-    """Refuse YAML that is past a limit. Its other faults are for whoever loads it to report."""
+    """Refuse YAML that is past a limit. Syntax errors are left for the loader to report."""
     yaml = require("yaml", extra)
     if path.stat().st_size > MAX_YAML_MEGABYTES * 10**6:
         raise InputError(f"{path} is larger than {MAX_YAML_MEGABYTES} MB, the limit for a config.")
     values = 0
-    sizes: dict[str, int] = {}  # of what each anchor stands for
+    sizes: dict[str, int] = {}  # how many values each anchor expands to
     unclosed: list[tuple[str, int]] = []
     try:
         for event in yaml.parse(path.read_bytes(), yaml.SafeLoader):

@@ -12,7 +12,7 @@ from torchive.io.reading import AudioReader
 from torchive.segments import Span
 
 _MOST_HELD = 2**24  # samples of all channels, 64 MB
-_LONGEST_SKIP = 60  # seconds that are read and dropped, where seeking may be no faster
+_LONGEST_SKIP = 60  # seconds; a shorter gap between excerpts is decoded rather than sought over
 
 
 class Reader(Protocol):
@@ -85,7 +85,7 @@ class Excerpts:
     def __init__(self, reader: Reader) -> None:
         self._reader = reader
         self._blocks: Iterator[np.ndarray] | None = None
-        self._held: list[np.ndarray] = []  # a second each, from ``_start`` on
+        self._held: list[np.ndarray] = []  # blocks of one second, from the frame ``_start`` on
         self._start = 0
 
     def cut(self, span: Span) -> Excerpt:
@@ -122,5 +122,5 @@ def read_span(reader: AudioReader, span: Span | None) -> np.ndarray:
 
 
 def covers_more(seconds: float | None, span: Span | None, length: float) -> bool:
-    """Return whether a signal of ``seconds`` is of the recording, not only a span of ``length``."""
+    """Return whether a signal of ``seconds`` covers the whole recording, not only its ``span``."""
     return bool(span and seconds and seconds > length + span[0] / 2)

@@ -6,18 +6,17 @@ import math
 import os
 import re
 import unicodedata
-import warnings
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
-from torchive.io._errors import InputError
+from torchive.io._errors import InputError, warn
 from torchive.io._kinds import expecting
 from torchive.io._tables import number, seconds, split
-from torchive.io._text import Line, read_text, split_lines
+from torchive.io._text import Line, check_line_count, read_text, split_lines
 from torchive.io.documents import json_objects, json_start
-from torchive.io.names import fold, natural_key
+from torchive.io.names import first_existing, fold, natural_key
 from torchive.segments import Span
 
 MAX_MEGABYTES, MAX_ROWS = 500, 2_000_000
@@ -26,7 +25,7 @@ _MIXTURE = re.compile(r"mixture(?:[ _.-]?[0-9]+)?")
 _KNOWN = {"id", "speaker", "direction", "offset", "duration", *_PATHS}
 NEMO_AUDIO = ("audio_filepath", "input_filepath")
 _SYNONYMS = {"enrolment": "enrollment", "target_filepath": "target"}
-# Names that are not read, but look as if they meant the field beside them.
+# Each field, and the unknown column names that probably mean it and so get a warning.
 _NEAR_MISSES = {
     "activity": r"rttm|textgrid|labels|turns|diari[sz]|activit|^vad|^eaf|^stm|^segments",
     "speaker": r"(?<!num_)(?:speaker|talker)(?!s)|^spk|participant|^person|^who$",
@@ -88,8 +87,7 @@ def read_manifest(path: str | os.PathLike[str]) -> list[Entry]:
 
 def parse_manifest(path: Path, text: str) -> list[Entry]:
     """Return the entries in the text of the manifest at ``path``."""
-    if text.count("\n") > MAX_ROWS:
-        raise InputError(f"{path} has more than {MAX_ROWS:,} lines, which is the limit. Split it.")
+    check_line_count(path, text, MAX_ROWS)
     start = json_start(text)
     if start is not None and not _header(split_lines(path, text[:start], MAX_ROWS), comments=False):
         rows: Rows = ((line, list(row.items())) for line, row in json_objects(path, text))
@@ -98,10 +96,7 @@ def parse_manifest(path: Path, text: str) -> list[Entry]:
     entries: list[Entry] = []
     seen: dict[str, int] = {}
     for line, pairs in rows:
-        try:
-            entry = _entry(pairs, path.parent)
-        except ValueError as error:
-            raise line.error(path, str(error)) from None
+        entry = line.parse(path, _entry, pairs, path.parent)
         if entry.id in seen and "id" not in entry.fields and entry.fields.keys() & NEMO_AUDIO:
             entry = replace(entry, id=f"{entry.id}-{len(entries) + 1}")  # NeMo's rows have no ids.
         if entry.id in seen:
@@ -129,10 +124,9 @@ def _warn_of_near_misses(path: Path, entries: list[Entry]) -> None:
             for entry in entries
         ):
             advice = f"use {meant}" if meant[0] == "-" else f"give it as {meant!r}"
-            warnings.warn(
+            warn(
                 f"{path}: the column {name!r} is ignored. If it says which talker or which audio "
-                f"is meant, {advice}.",
-                stacklevel=4,
+                f"is meant, {advice}."
             )
 
 
@@ -176,7 +170,7 @@ def _csv_rows(path: Path, lines: list[Line]) -> Rows:
         # Only # marks a comment here, since "//server/a.wav" may begin a row.
         if line.text.lstrip().startswith(("#", "// ", "```")):
             if len(split(line.text, separator)) >= len(names) and line.text.lstrip()[1:2].strip():
-                warnings.warn(str(line.error(path, "this is skipped as a comment.")), stacklevel=3)
+                line.warn(path, "this is skipped as a comment.")
             position += 1
             continue
         try:
@@ -188,7 +182,7 @@ def _csv_rows(path: Path, lines: list[Line]) -> Rows:
         direction = dict(zip(names, cells, strict=False)).get("direction", "")
         if separator == ";" and re.fullmatch(r"-?[0-9]+,[0-9]+", direction):
             note = f"{direction} is read as azimuth and elevation. Write a fraction with a point."
-            warnings.warn(str(line.error(path, note)), stacklevel=3)
+            line.warn(path, note)
         if any(cells[len(names) :]):
             raise line.error(
                 path,
@@ -212,7 +206,7 @@ def _entry(pairs: list[tuple[str, Any]], folder: Path) -> Entry:
     if not mixtures:
         mixtures = [(name, given[name]) for name in NEMO_AUDIO if name in given][:1]
     mixture = tuple(
-        _path("mixture", item, folder)
+        _path("mixture", item, folder, or_here=name in NEMO_AUDIO)
         for name, value in sorted(mixtures, key=lambda pair: natural_key(pair[0]))
         if not _is_absent(name, value)
         for item in _microphones(value, folder)
@@ -220,8 +214,6 @@ def _entry(pairs: list[tuple[str, Any]], folder: Path) -> Entry:
     if not mixture:
         raise ValueError("there is no 'mixture': give a path, or one for each microphone.")
     paths = {name: _path(name, given[name], folder) for name in _PATHS if name in given}
-    if mixtures[0][0] in NEMO_AUDIO:
-        mixture = tuple(_located(file, folder) for file in mixture)
     offset, duration = (_time(name, given.get(name)) for name in ("offset", "duration"))
     stem = mixture[0].stem + (f"-{round(1000 * offset):08}" if offset is not None else "")
     return Entry(
@@ -231,15 +223,9 @@ def _entry(pairs: list[tuple[str, Any]], folder: Path) -> Entry:
         direction=_direction(given["direction"]) if "direction" in given else None,
         fields=fields,
         offset=offset,
-        duration=duration or None,  # NeMo writes 0 for all of it.
+        duration=duration or None,  # NeMo writes a duration of 0 for the whole file.
         **paths,
     )
-
-
-def _located(file: Path, folder: Path) -> Path:
-    """NeMo looks beside the manifest first, and then in the current folder."""
-    here = file.relative_to(folder) if file.is_relative_to(folder) else file
-    return here if not os.path.exists(file) and os.path.exists(here) else file
 
 
 def _time(name: str, value: Any) -> float | None:
@@ -278,22 +264,24 @@ def _microphones(value: Any, folder: Path) -> list[Any]:
     return parts if all(Path(part).suffix for part in parts) else [value]
 
 
-def _path(name: str, value: Any, folder: Path) -> Path:
+def _path(name: str, value: Any, folder: Path, *, or_here: bool = False) -> Path:
+    """Resolve a path against the manifest's folder, or also the current one, as NeMo does."""
     if not isinstance(value, str) or not value.strip() or "\0" in value:
         raise ValueError(f"{name!r} must be the path of a file, not {json.dumps(value)[:40]}.")
     value = value.strip()
-    if value.isascii() and "\\" not in value:
+    if value.isascii() and "\\" not in value and not or_here:
         return folder / value
     # Windows writes backslashes, and macOS stores accents apart from their letters.
     slashed = value.replace("\\", "/").replace("\xa0", " ")
     spellings = (value, *(unicodedata.normalize(form, slashed) for form in ("NFC", "NFD")))
-    return folder / next((s for s in spellings if os.path.exists(folder / s)), slashed)
+    folders = (folder, Path()) if or_here else (folder,)
+    return first_existing(*(f / s for f in folders for s in spellings)) or folder / slashed
 
 
 def _direction(value: Any) -> float | tuple[float, float]:
     parts = value if isinstance(value, list) else [value]
     if isinstance(value, str):
-        # A pair may be in brackets. A single number in round ones is a spreadsheet's negative.
+        # A pair may be in brackets. A lone "(30)" is a spreadsheet's -30, and is refused.
         text = re.sub(r"^[\[(](.*[,;\s].*)[\])]$", r"\1", value.replace("°", "")).strip()
         parts = re.split(r"\s*;\s*|,?\s+", text) if re.search(r"[;\s]", text) else text.split(",")
     angles = [angle for part in parts if (angle := number(str(part))) is not None]

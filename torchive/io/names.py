@@ -1,4 +1,4 @@
-"""Sorting, comparing and showing names as people do."""
+"""Sorting, comparing and printing the names of files and speakers."""
 
 import os
 import re
@@ -33,6 +33,11 @@ def leads_out(name: str) -> bool:
     """Return whether a relative name would leave its folder, with either kind of slash."""
     spelled = PureWindowsPath(name)
     return bool(spelled.root or ".." in spelled.parts or Path(name).drive)
+
+
+def first_existing(*paths: Path) -> Path | None:
+    """Return the first of the places where a file may be that exists."""
+    return next(filter(os.path.exists, paths), None)
 
 
 def listing(names: Iterable[str], most: int = 40) -> str:

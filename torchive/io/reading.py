@@ -1,7 +1,6 @@
 """Recordings, from one file or from one file for each microphone."""
 
 import os
-import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import closing
 from itertools import islice
@@ -13,7 +12,7 @@ import numpy as np
 import soundfile
 
 from torchive.io._decoders import Chunks, Decoder, SoundfileDecoder, UnclosedWavDecoder
-from torchive.io._errors import InputError, reading
+from torchive.io._errors import InputError, reading, warn
 from torchive.io._headers import uncounted_audio
 from torchive.io._kinds import expecting
 from torchive.io._ogg import OggDecoder, chain
@@ -30,7 +29,7 @@ AUDIO_SUFFIXES = frozenset(
 MAX_CHANNELS = 128
 MIN_RATE, MAX_RATE = 1_000, 768_000
 # Merged files may differ in length by the larger of these two.
-_BRIDGED_SECONDS, _BRIDGED_SHARE = 1.0, 0.01
+_MAX_PADDING_SECONDS, _MAX_PADDING_SHARE = 1.0, 0.01
 # A channel is low-passed if it has less than this share of the others' treble, over some seconds.
 _LEAST_TREBLE, _TREBLE_SECONDS = 0.01, 5
 
@@ -46,7 +45,7 @@ class AudioReader:
         frames: the exact length, or ``None`` if only decoding can tell.
         duration: the length in seconds, which may be an estimate or ``None``.
         seeks: whether reading from a later start skips what lies before it undecoded.
-        lfe: the channels that a lossy surround codec has low-passed. They are no microphones.
+        lfe: the channels that a lossy surround codec has low-passed. They are not microphones.
     """
 
     def __init__(self, paths: Paths, *, channels: Sequence[int] | None = None) -> None:
@@ -92,7 +91,7 @@ class AudioReader:
         self.close()
 
     def _blocks(self, frames: int, done: int) -> Chunks:
-        streams = {d: _regrouped(d.chunks_from(done), frames) for d in self._decoders}
+        streams = {d: _in_blocks(d.chunks(done), frames) for d in self._decoders}
         try:
             while (block := self._next_block(streams)).size:
                 self._check_finite(block, done)
@@ -117,12 +116,7 @@ class AudioReader:
         chosen = range(present) if channels is None else list(channels)
         if not chosen or len(set(chosen)) < len(chosen):
             raise InputError(f"channels must name each wanted channel once, but is {chosen}.")
-        for channel in chosen:
-            if not 0 <= channel < present:
-                raise InputError(
-                    f"{self._name} has no channel {channel}: it has {present}, numbered from 0 "
-                    f"to {present - 1}."
-                )
+        _check_channels(self._name, chosen, present)
         if len(chosen) > MAX_CHANNELS:
             raise InputError(
                 f"{self._name} has {len(chosen)} channels, and the limit is {MAX_CHANNELS}. "
@@ -168,12 +162,17 @@ def open_devices(paths: Sequence[Path], channels: Sequence[int] | None = None) -
                 reader = AudioReader(path, channels=[channel - own.start for channel in chosen])
             reader.numbers = tuple(chosen)
             readers.append(reader)
-    for channel in (channel for channel in channels or () if not 0 <= channel < first):
-        raise InputError(
-            f"{paths[0]} has no channel {channel}: the recording has {first}, numbered from 0 to "
-            f"{first - 1}."
-        )
+    _check_channels(paths[0], channels or (), first)
     return readers
+
+
+def _check_channels(name: str | Path, channels: Iterable[int], present: int) -> None:
+    for channel in channels:
+        if not 0 <= channel < present:
+            raise InputError(
+                f"{name} has no channel {channel}: it has {present}, numbered from 0 to "
+                f"{present - 1}."
+            )
 
 
 def read_audio(paths: Paths, *, channels: Sequence[int] | None = None) -> tuple[np.ndarray, int]:
@@ -204,35 +203,31 @@ def _open_decoders(path: Path) -> list[Decoder]:
                     return [UnclosedWavDecoder(path, start) if start else SoundfileDecoder(path)]
                 if links := chain(path):
                     return [OggDecoder(path, links)]
-            except (soundfile.SoundFileError, TypeError):  # TypeError: the suffix is .raw
+            except (soundfile.SoundFileError, TypeError):  # A name in .raw is a TypeError.
                 pass
-        from torchive.io._ffmpeg import open_tracks  # loading FFmpeg takes a while
+        from torchive.io._ffmpeg import open_tracks  # FFmpeg is slow to import.
 
         return open_tracks(path)
 
 
 def _is_low_passed(decoder: Decoder, channel: int) -> bool:
-    """Listen to a channel that is marked as LFE, since some encoders leave it whole."""
+    """Measure the treble of a channel marked as LFE, since some encoders do not low-pass it."""
     if channel != decoder.lfe:
         return False
-    with closing(_regrouped(decoder.chunks(), decoder.sample_rate)) as seconds:
+    with closing(_in_blocks(decoder.chunks(), decoder.sample_rate)) as seconds:
         sounding = islice(filter(np.any, seconds), _TREBLE_SECONDS)
-        treble = sum((_treble(second) for second in sounding), np.zeros(decoder.channels))
+        energies = (np.square(np.diff(x, 2), dtype=np.float64).sum(1) for x in sounding)
+        treble = sum(energies, np.zeros(decoder.channels))
     if treble[channel] >= _LEAST_TREBLE * np.median(treble):
         return False
-    warnings.warn(
+    warn(
         f"channel {channel} of {decoder.path} is a lossy surround file's LFE channel: it is "
-        "low-passed, so it is no microphone. The commands leave it out unless --channels names it.",
-        stacklevel=2,
+        "low-passed, so it is no microphone. The commands leave it out unless --channels names it."
     )
     return True
 
 
-def _treble(samples: np.ndarray) -> np.ndarray:
-    return np.square(np.diff(samples, 2), dtype=np.float64).sum(1)
-
-
-def _regrouped(chunks: Chunks, frames: int) -> Chunks:
+def _in_blocks(chunks: Chunks, frames: int) -> Chunks:
     """Cut and join ``chunks`` into blocks of ``frames``."""
     pending: list[np.ndarray] = []
     missing = frames
@@ -284,13 +279,13 @@ def _common_length(decoders: list[Decoder]) -> int | None:
             f"the merged files differ in length: {lengths[shortest]} is {longest - shortest} "
             f"samples ({(longest - shortest) / rate:.3f} s) shorter than {lengths[longest]}"
         )
-        allowed = min(max(_BRIDGED_SECONDS * rate, _BRIDGED_SHARE * longest), longest / 4)
+        allowed = min(max(_MAX_PADDING_SECONDS * rate, _MAX_PADDING_SHARE * longest), longest / 4)
         if longest - shortest > allowed:
             raise InputError(
                 f"{fact}. That is too much for the microphones of one recording: leave out the "
                 "file that does not belong, or pass --sync for files from several devices."
             )
-        warnings.warn(f"{fact}. Its end is filled with silence.", stacklevel=4)
+        warn(f"{fact}. Its end is filled with silence.")
     return max(lengths, default=None)
 
 

@@ -5,7 +5,6 @@ import math
 import os
 import struct
 import tempfile
-import warnings
 from contextlib import ExitStack, suppress
 from pathlib import Path
 from types import TracebackType
@@ -15,7 +14,7 @@ import numpy as np
 import soundfile
 from numpy.typing import ArrayLike
 
-from torchive.io._errors import InputError
+from torchive.io._errors import InputError, warn
 from torchive.io.atomic import atomic_file, naming
 from torchive.io.reading import MAX_CHANNELS
 
@@ -23,7 +22,7 @@ from torchive.io.reading import MAX_CHANNELS
 class _Encoding(NamedTuple):
     format: str
     subtype: str
-    ceiling: float  # the highest peak that survives; lossy codecs overshoot, so they get 1 dB
+    ceiling: float  # the highest peak that does not clip, less 1 dB for a lossy codec's overshoot
 
 
 _ENCODINGS = {
@@ -52,7 +51,7 @@ class AudioWriter:
     turned down just enough, with a warning.
 
     Args:
-        bits: 16 or 24 for whole numbers, or 32 for floats, where the format has the choice.
+        bits: 16 or 24 for integers, or 32 for floats, where the format has the choice.
     """
 
     def __init__(
@@ -133,10 +132,9 @@ class AudioWriter:
             else:
                 samples.write(_wav_header(self._frames, self._channels, self.sample_rate))
             if self._peak > 1 and (not self._encoding or self._encoding.subtype == "FLOAT"):
-                warnings.warn(
+                warn(
                     f"{self.path} peaks {_decibels(self._peak)} dB above full scale. The file "
-                    "holds it without clipping, but turn it down to play or convert it.",
-                    stacklevel=2,
+                    "holds it without clipping, but turn it down to play or convert it."
                 )
 
     def _encode(self, samples: BinaryIO, encoding: _Encoding) -> None:
@@ -148,10 +146,9 @@ class AudioWriter:
         gain = 1.0
         if self._peak > encoding.ceiling:
             gain = encoding.ceiling / self._peak
-            warnings.warn(
+            warn(
                 f"{self.path} was turned down by {_decibels(1 / gain)} dB so that it does not "
-                "clip. Write 32-bit WAV to keep the level.",
-                stacklevel=3,
+                "clip. Write 32-bit WAV to keep the level."
             )
         sink = _Sink(self._file)
         with self._open(sink, self._channels, encoding) as file:
@@ -169,7 +166,7 @@ class AudioWriter:
         if self._encoding:
             try:
                 if self._encoding.subtype == "VORBIS" and self.sample_rate > 200_000:
-                    raise soundfile.SoundFileError  # libvorbis would crash
+                    raise soundfile.SoundFileError  # libvorbis would crash at this rate.
                 with self._open(io.BytesIO(), channels, self._encoding) as file:
                     file.write(np.zeros((1, channels)))
             except soundfile.SoundFileError:
@@ -207,7 +204,7 @@ class _Sink:
     def _attempt(self, action: Any, *arguments: Any) -> None:
         try:
             action(*arguments)
-        except BaseException as error:  # Ctrl-C too
+        except BaseException as error:  # That includes KeyboardInterrupt.
             self.error = self.error or error
 
 
@@ -235,7 +232,7 @@ def _wav_header(frames: int, channels: int, rate: int) -> bytes:
 
 
 def _discard(file: BinaryIO) -> None:
-    with suppress(OSError):
+    with suppress(OSError):  # Closing flushes, which fails again on a full disk.
         file.close()
 
 

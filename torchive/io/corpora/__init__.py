@@ -1,4 +1,4 @@
-"""Corpora in the forms of other toolkits, which are written again for the outputs."""
+"""Lhotse, Kaldi and NeMo corpora: reading them, and listing the outputs in the same format."""
 
 import os
 from collections.abc import Callable, Sequence
@@ -18,7 +18,7 @@ class Index(NamedTuple):
     """A toolkit's description of a folder of outputs."""
 
     files: tuple[str, ...]
-    write: Callable[[Sequence[Output]], dict[str, bytes]]  # the content of those that it needs
+    write: Callable[[Sequence[Output]], dict[str, bytes]]  # gives each file's name and content
 
 
 LHOTSE = Index((cuts.NAME,), cuts.write)

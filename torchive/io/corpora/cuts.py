@@ -1,11 +1,7 @@
-"""Lhotse's CutSet.
-
-It is read as JSON. Lhotse itself would bring torch into the process that only plans.
-"""
+"""Lhotse's CutSet, read as plain JSON because importing Lhotse would load torch."""
 
 import gzip
 import math
-import os
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -16,9 +12,10 @@ from torchive.io._errors import InputError
 from torchive.io.corpora.utterances import Output, Utterance, json_lines
 from torchive.io.documents import json_objects
 from torchive.io.manifests import MAX_ROWS
+from torchive.io.names import first_existing
 
 NAME = "cuts.jsonl.gz"
-_KEPT = ("text", "language", "speaker", "gender", "custom")  # of a supervision
+_KEPT = ("text", "language", "speaker", "gender", "custom")  # the supervision's fields
 
 
 def read(path: Path, text: str) -> list[Utterance]:
@@ -78,7 +75,7 @@ def _seconds(value: Any) -> float:
 
 
 def _length(value: Any) -> float:
-    return max(_seconds(value), math.ulp(0))  # An empty segment fails alone, when it is cut.
+    return max(_seconds(value), math.ulp(0))  # Zero would mean the whole recording.
 
 
 def _audio(recording: dict[str, Any], channel: Any, folder: Path) -> dict[str, Any]:
@@ -95,15 +92,12 @@ def _audio(recording: dict[str, Any], channel: Any, folder: Path) -> dict[str, A
     elif not wanted or wanted - set(present):
         error = f"does not have the cut's channels, {channel}"
     files = [] if error else [Path(source["source"]) for source in sources]
-    # In the order of the sources, as Lhotse loads them.
+    # Lhotse loads channels in the order of the sources, whatever their numbers.
     chosen = tuple(i for i, number in enumerate(present) if number in wanted)
     return {
         "recording": str(recording["id"]),
         # Lhotse's paths are relative to the current folder. A corpus that was moved is found too.
-        "mixture": tuple(
-            folder / file if not os.path.exists(file) and os.path.exists(folder / file) else file
-            for file in files
-        ),
+        "mixture": tuple(first_existing(file, folder / file) or file for file in files),
         "channels": chosen if len(chosen) < len(present) else None,
         "error": error and f"the recording {recording['id']!r} {error}",
     }

@@ -3,12 +3,11 @@
 import math
 import os
 import re
-import warnings
 from collections import defaultdict
 from collections.abc import Sequence
 from pathlib import Path
 
-from torchive.io._errors import InputError
+from torchive.io._errors import InputError, warn
 from torchive.io._tables import number
 from torchive.io._text import Line, read_text, split_lines
 from torchive.io.corpora.utterances import Output, Utterance
@@ -29,10 +28,9 @@ def read(folder: Path) -> list[Utterance]:
         raise InputError(f"{folder / ('segments' if is_cut else 'wav.scp')} is empty.")
     for name, table in (("utt2spk", speakers), ("text", texts)):
         if table and (odd := sorted(table.keys() ^ listed.keys())):
-            warnings.warn(
+            warn(
                 f"{folder / name} does not list the same utterances as the rest of the folder: "
-                f"{len(odd)} differ, such as {odd[0]!r}.",
-                stacklevel=2,
+                f"{len(odd)} differ, such as {odd[0]!r}."
             )
     audio = {name: _audio(name, value) for name, (_, value) in recordings.items()}
     utterances = []
@@ -50,7 +48,7 @@ def read(folder: Path) -> list[Utterance]:
             Utterance(
                 name,
                 mixture,
-                speaker=None if speaker == name else speaker,  # Kaldi's way to say "unknown"
+                speaker=None if speaker == name else speaker,  # In Kaldi that means unknown.
                 fields={"text": texts[name][1]} if name in texts else {},
                 offset=start,
                 duration=length,
@@ -91,7 +89,7 @@ def _segment(path: Path, line: Line, value: str) -> tuple[str, float, float | No
     start, end = map(number, times) if len(times) == 2 else (None, None)
     if start is None or end is None or not 0 <= start < 1e9 or not (start <= end or end == -1):
         raise line.error(path, "expected an utterance, a recording, a start and a later end.")
-    # An end of -1 is the recording's. An empty segment fails alone, when it is cut.
+    # An end of -1 is the recording's end. A length of zero would mean that too, so it is avoided.
     return recording, start, None if end == -1 else max(round(end - start, 9), math.ulp(0))
 
 
@@ -100,7 +98,7 @@ def write(outputs: Sequence[Output]) -> dict[str, bytes]:
     spoken = defaultdict(list)
     for utterance, path, seconds, _ in outputs:
         name, speaker = utterance.id, utterance.speaker or utterance.id
-        if re.search(r"[\r\n]", str(path)):  # The rest could pass for a command.
+        if re.search(r"[\r\n]", str(path)):  # Kaldi could run the second line as a command.
             raise InputError(f"wav.scp cannot hold {str(path)!r}, which has a line break.")
         tables["wav.scp"][name], tables["utt2spk"][name] = str(path), speaker
         tables["utt2dur"][name] = tables["reco2dur"][name] = str(round(seconds, 7))

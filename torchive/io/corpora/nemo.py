@@ -1,4 +1,4 @@
-"""A NeMo manifest of the outputs. ``manifests`` reads them, since ours differ only in a name."""
+"""A NeMo manifest of the outputs. NeMo's manifests are read by :mod:`torchive.io.manifests`."""
 
 from collections.abc import Sequence
 
@@ -6,7 +6,7 @@ from torchive.io.corpora.utterances import Output, json_lines
 from torchive.io.manifests import NEMO_AUDIO
 
 NAME = "manifest.json"
-# They describe the recording, and would be wrong for a mono segment of it.
+# These fields describe the input recording, and would be wrong for a mono segment of it.
 _DROPPED = {*NEMO_AUDIO, "offset", "channel_selector", "sample_rate", "rttm_filepath", "target"}
 
 

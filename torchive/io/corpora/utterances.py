@@ -12,13 +12,13 @@ from torchive.segments import Span
 
 @dataclass(frozen=True)
 class Utterance(Entry):
-    """An entry with what only other toolkits' corpora say.
+    """A manifest entry with the further fields of Lhotse and Kaldi corpora.
 
     Attributes:
         recording: the corpus's name for the whole recording.
         channels: those to use, counted across the mixture's files.
         cut: the start and end of a part of the recording in which all speech is listed.
-        error: why it cannot be extracted, which stops none of the others.
+        error: why this utterance cannot be extracted. The others still are.
     """
 
     recording: str | None = None
@@ -37,5 +37,5 @@ class Output(NamedTuple):
 
 
 def json_lines(rows: Iterable[dict[str, Any]]) -> bytes:
-    # In ASCII, since the toolkits read in the locale's encoding.
+    # The output is ASCII, because the toolkits read it in the locale's encoding.
     return "".join(json.dumps(row) + "\n" for row in rows).encode()

@@ -3,12 +3,11 @@
 import os
 import re
 import unicodedata
-import warnings
 from collections.abc import Iterable, Sequence
 from itertools import islice
 from pathlib import Path, PurePath
 
-from torchive.io._errors import InputError
+from torchive.io._errors import InputError, warn
 from torchive.io._kinds import CAPTIONS, CUTS, ELAN, SEGMENTS, TEXTGRID, expecting, kind_of
 from torchive.io._text import read_text, split_lines
 from torchive.io.documents import json_start
@@ -80,23 +79,23 @@ def read_labels(
     path = Path(path)
     names = [recording] if isinstance(recording, str) else list(recording or ())
     with expecting("labels", path):
-        found, typed = _read(path, names)
-        labels = list(islice(found, MAX_SPANS + 1))
-        check_count(path, len(labels))
-        if not labels:
+        found, ignore_case = _read(path, names)
+        segments = list(islice(found, MAX_SPANS + 1))
+        check_count(path, len(segments))
+        if not segments:
             raise InputError(
                 f"{path} has no spans. Expected who speaks when, such as rows of start and end in "
                 "seconds."
             )
     spans: dict[str, list[Span]] = {}
     spellings: dict[str, str] = {}
-    for label in _of_recording(path, labels, names):
-        if label.end < label.start:
-            raise InputError(f"{path}: the span from {label.start:g} s ends before it starts.")
-        if label.end > label.start:
-            key = fold(label.speaker) if typed else label.speaker
-            name = spellings.setdefault(key, label.speaker)
-            spans.setdefault(name, []).append((label.start, label.end))
+    for segment in _of_recording(path, segments, names):
+        if segment.end < segment.start:
+            raise InputError(f"{path}: the span from {segment.start:g} s ends before it starts.")
+        if segment.end > segment.start:
+            key = fold(segment.speaker) if ignore_case else segment.speaker
+            name = spellings.setdefault(key, segment.speaker)
+            spans.setdefault(name, []).append((segment.start, segment.end))
     if not spans:
         raise InputError(
             f"{path} has only point labels, which have no length. Mark each stretch of speech as "
@@ -106,7 +105,7 @@ def read_labels(
 
 
 def _read(path: Path, names: list[str]) -> tuple[Iterable[Segment], bool]:
-    """Return the spans, and whether people typed the names. Programs mean their case."""
+    """Return the segments, and whether people typed the names, so that case is to be ignored."""
     text = read_text(path, "a label file", MAX_MEGABYTES)
     kind = kind_of(path, text)
     if kind in _READERS:
@@ -114,7 +113,8 @@ def _read(path: Path, names: list[str]) -> tuple[Iterable[Segment], bool]:
     if kind in (CUTS, SEGMENTS):
         raise InputError(f"{path} is not a label file.")
     if json_start(text) is not None:
-        check_count(path, text.count('"start"') // 3 + text.count('"start_time"'))  # words have one
+        # This is a quick lower bound. Each word has a "start" too, so only a third are counted.
+        check_count(path, text.count('"start"') // 3 + text.count('"start_time"'))
         return read_transcript(path, text, names), False
     check_count(path, text.count("\n") - 1, "lines")
     lines = split_lines(path, text, MAX_SPANS + 1)
@@ -126,17 +126,16 @@ def _read(path: Path, names: list[str]) -> tuple[Iterable[Segment], bool]:
     return read_rows(path, lines), True
 
 
-def _of_recording(path: Path, labels: list[Segment], names: list[str]) -> list[Segment]:
-    present = list(dict.fromkeys(label.recording for label in labels))
+def _of_recording(path: Path, segments: list[Segment], names: list[str]) -> list[Segment]:
+    present = list(dict.fromkeys(segment.recording for segment in segments))
     if len(present) == 1:
         is_named = present[0].upper() not in ("", "<NA>")
         if names and is_named and not _match(names, present):
-            warnings.warn(
+            warn(
                 f"{path} describes the recording {present[0]!r}, not {names[0]!r}. Its spans are "
-                "used all the same: check that it is the right file.",
-                stacklevel=3,
+                "used all the same: check that it is the right file."
             )
-        return labels
+        return segments
     match = _match(names, present)
     if match is None:
         problem = f"but not {listing(names)}" if names else "and none was chosen"
@@ -146,17 +145,13 @@ def _of_recording(path: Path, labels: list[Segment], names: list[str]) -> list[S
         )
     chosen, exact = match
     if not exact:
-        warnings.warn(
-            f"{path} has no recording {names[0]!r}, so the spans of {chosen!r} are used.",
-            stacklevel=3,
-        )
+        warn(f"{path} has no recording {names[0]!r}, so the spans of {chosen!r} are used.")
     if alike := [p for p in present if p != chosen and _letters(p) in ("", _letters(chosen))]:
-        warnings.warn(
+        warn(
             f"{path}: the spans of the recording {listing(alike)} are left out. If that is "
-            f"{chosen!r} too, spell it so.",
-            stacklevel=3,
+            f"{chosen!r} too, spell it so."
         )
-    return [label for label in labels if label.recording == chosen]
+    return [segment for segment in segments if segment.recording == chosen]
 
 
 def _letters(name: str) -> str:

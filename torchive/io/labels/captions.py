@@ -2,10 +2,10 @@
 
 import html
 import re
-import warnings
 from collections.abc import Iterator
 from pathlib import Path
 
+from torchive.io._errors import warn
 from torchive.io._tables import seconds
 from torchive.io._text import Line, split_lines
 from torchive.io.labels.columns import MAX_SPANS, check_count
@@ -28,7 +28,7 @@ def read_captions(path: Path, text: str) -> Iterator[Segment]:
     cues = list(_cues(path, split_lines(path, text, 6 * MAX_SPANS)))
     marked = [[name for line in lines for name in _marked_names(line)] for *_, lines in cues]
     if not any(marked):
-        # "Ana: hello" names a speaker if that is the file's habit. Otherwise it may be a sentence.
+        # "Ana: hello" names a speaker only if most cues begin so. It may be a sentence.
         prefixes = [
             [m[1] for line in lines[:1] if (m := _PREFIX.match(_TAG.sub("", line)))]
             for *_, lines in cues
@@ -36,14 +36,13 @@ def read_captions(path: Path, text: str) -> Iterator[Segment]:
         if 2 * sum(map(bool, prefixes)) > len(cues):
             marked = prefixes
         elif found := next(filter(None, prefixes), None):
-            warnings.warn(
+            warn(
                 f"{path}: few cues begin like {found[0] + ':'!r}, so that is not taken for a "
-                "name. To name speakers, begin every cue with one.",
-                stacklevel=2,
+                "name. To name speakers, begin every cue with one."
             )
-    for (start, end, _), names in zip(cues, marked, strict=True):
+    for (start, end, lines), names in zip(cues, marked, strict=True):
         for name in names or [""]:
-            yield Segment(start, end, tidy(html.unescape(name)))
+            yield Segment(start, end, tidy(html.unescape(name)), " ".join(lines))
 
 
 def _marked_names(line: str) -> list[str]:

@@ -1,12 +1,11 @@
 """The columns that label tables and JSON share, and the limit on the size of a label file."""
 
-import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
-from torchive.io._errors import InputError
-from torchive.io._tables import Column, heading, number
-from torchive.io.names import fold
+from torchive.io._errors import InputError, warn
+from torchive.io._tables import Column, heading, number, seconds
+from torchive.io.names import fold, tidy
 from torchive.segments import Segment
 
 MAX_SPANS = 250_000
@@ -22,24 +21,38 @@ _SPELLINGS = {
 HEADINGS = {name: spellings.split() for name, spellings in _SPELLINGS.items()}
 """The spellings of each column's heading, in order of preference."""
 
-UNITS = dict.fromkeys(["s", "sec", "secs", "seconds"], 1.0) | {
-    "ms": 1e-3,
-    "msec": 1e-3,
-    "milliseconds": 1e-3,
-    "min": 60.0,
-    "minutes": 60.0,
-}
+UNITS = dict.fromkeys(["s", "sec", "secs", "seconds"], 1.0)
+UNITS |= dict.fromkeys(["ms", "msec", "milliseconds"], 1e-3) | {"min": 60.0, "minutes": 60.0}
 WORDS = frozenset({"text", "words", "word", "transcript", "transcription", "annotation"})
-# These say neither who speaks nor in which recording.
+# These columns name neither a speaker nor a recording, so ignoring them needs no warning.
 _HARMLESS = WORDS | set(
     "n no index id row line seek tokens confidence score comment comments note notes language "  # noqa: SIM905
     "alignment custom location ref utteranceid segmentid chars duration".split()
 )
 
 
-def without_false_end(columns: dict[str, Column]) -> dict[str, Column]:
-    """The heading "offset" is an end after "onset", but a start without it."""
+def resolve_offset(columns: dict[str, Column]) -> dict[str, Column]:
+    """Drop the end column if it is the start column: "offset" is an end only beside "onset"."""
     return {k: v for k, v in columns.items() if k != "end" or v != columns.get("start")}
+
+
+def read_cells(
+    headings: Sequence[str], cells: Sequence[str], columns: Mapping[str, Column]
+) -> tuple[Segment, dict[str, str]]:
+    """Return the segment in a row and its unused cells by heading, or raise ``ValueError``."""
+    found = {name: tidy(cells[at]) for name, (at, _) in columns.items() if at < len(cells)}
+
+    def time(name: str) -> float:
+        if (value := seconds(cell := found.get(name, ""))) is None:
+            raise ValueError(f"the {name}, {cell[:40]!r}, is neither seconds nor mm:ss.")
+        return value if ":" in cell else round(value * columns[name].scale, 9)
+
+    start = time("start")
+    end = time("end") if "end" in columns else round(start + time("duration"), 9)
+    used = {column.position for column in columns.values()}
+    rest = {name: cells[at] for at, name in enumerate(headings[: len(cells)]) if at not in used}
+    text = next((cell.strip() for name, cell in rest.items() if name.lower() in WORDS), "")
+    return Segment(start, end, found.get("speaker", ""), text, found.get("recording", "")), rest
 
 
 def check_count(path: Path, count: int, what: str = "spans") -> None:
@@ -51,26 +64,25 @@ def check_count(path: Path, count: int, what: str = "spans") -> None:
 
 
 class UnknownColumns:
-    """Warns of a column that tells apart rows which are read as one speaker of one recording."""
+    """Warns if rows of one speaker differ in an ignored column, which may be the real speaker."""
 
     def __init__(self, path: Path) -> None:
         self._path = path
         self._first: dict[tuple[str, str, str], str] = {}
         self._settled: set[str] = set()
 
-    def check(self, label: Segment, cells: Mapping[str, str]) -> None:
+    def check(self, segment: Segment, cells: Mapping[str, str]) -> None:
         for name, value in cells.items():
             if name in self._settled or not value:
                 continue
-            first = self._first.setdefault((name, label.speaker, label.recording), value)
+            first = self._first.setdefault((name, segment.speaker, segment.recording), value)
             if fold(first) == fold(value):
                 continue
             self._settled.add(name)
             is_measure = any((number(cell) or 0) % 1 for cell in (first, value))
             if not is_measure and heading(name, UNITS)[0] not in _HARMLESS:
-                warnings.warn(
+                warn(
                     f"{self._path}: the column {name[:40]!r} is ignored, so its rows with "
                     f"{first[:40]!r} and {value[:40]!r} are merged. If it says who speaks, or in "
-                    "which recording, give it the heading 'speaker' or 'recording'.",
-                    stacklevel=2,
+                    "which recording, give it the heading 'speaker' or 'recording'."
                 )

@@ -22,11 +22,11 @@ _STM_GAP = re.compile("inter_?segment_gap|excluded_region|ignore_time_segment_in
 
 
 def is_rttm(lines: list[Line]) -> bool:
-    return any(_rttm_fields(line) for line in lines[:1000])
+    return any(_rttm_segment(line) for line in lines[:1000])
 
 
-def _rttm_fields(line: Line) -> tuple[str, float, float, str] | None:
-    """Return the recording, start, duration and speaker of a SPEAKER line."""
+def _rttm_segment(line: Line) -> Segment | None:
+    """Return the segment on a SPEAKER line."""
     kind = _RTTM_TYPES.match(line.text)
     if not kind or kind[1].upper() != "SPEAKER":
         return None
@@ -44,31 +44,31 @@ def _rttm_fields(line: Line) -> tuple[str, float, float, str] | None:
                 if len(name) > 1 and _NOT_A_NAME.fullmatch(name[-1]):
                     del name[-1]
             speaker = " ".join(word for word in name if word.upper() != "<NA>")
-            return tidy(" ".join(words[1 : i - 1])), start, duration, tidy(speaker)
+            recording = tidy(" ".join(words[1 : i - 1]))
+            return Segment(start, round(start + duration, 9), tidy(speaker), recording=recording)
     return None
 
 
 def read_rttm(path: Path, lines: list[Line]) -> list[Segment]:
-    labels = []
+    segments = []
     for line in lines:
-        if fields := _rttm_fields(line):
-            recording, start, duration, speaker = fields
-            if duration < 0:
+        if segment := _rttm_segment(line):
+            if segment.end < segment.start:
                 raise line.error(path, "the duration is negative.")
-            labels.append(Segment(start, round(start + duration, 9), speaker, recording=recording))
+            segments.append(segment)
             continue
-        is_title = not labels and not _DAMAGED.search(line.text)
+        is_title = not segments and not _DAMAGED.search(line.text)
         if kind := _RTTM_TYPES.match(line.text):
             harmless = kind[1].upper() != "SPEAKER" or (
                 is_title and not re.search(r"\d[.,]\d", line.text)
             )
         else:
-            harmless = is_title or _is_remark(line)
+            harmless = is_title or _is_comment(line)
         if not harmless:
             raise line.error(
                 path, "expected SPEAKER recording channel start duration <NA> <NA> name."
             )
-    return labels
+    return segments
 
 
 def rttm_name(name: str) -> str:
@@ -76,17 +76,17 @@ def rttm_name(name: str) -> str:
     return re.sub(r'[\s"]', "_", tidy(name)) or "_"
 
 
-def format_rttm(labels: Iterable[Segment]) -> str:
+def format_rttm(segments: Iterable[Segment]) -> str:
     """Return the text of an RTTM file, in order of time."""
     return "".join(
         f"SPEAKER {rttm_name(recording)} 1 {start:.3f} {end - start:.3f} <NA> <NA> "
         f"{rttm_name(speaker)} <NA> <NA>\n"
-        for start, end, speaker, _, recording in sorted(labels)
+        for start, end, speaker, _, recording in sorted(segments)
     )
 
 
 def is_stm(path: Path, lines: list[Line]) -> bool:
-    rows = [_STM.fullmatch(line.text) for line in lines[:1000] if not _is_remark(line)]
+    rows = [_STM.fullmatch(line.text) for line in lines[:1000] if not _is_comment(line)]
     if path.name.lower().removesuffix(".gz").rpartition(".")[2] == "stm":
         return any(rows)
     # Without words after the times, "Ana B Lopez 0.2 1.9" would fit too.
@@ -95,19 +95,19 @@ def is_stm(path: Path, lines: list[Line]) -> bool:
 
 
 def read_stm(path: Path, lines: list[Line]) -> list[Segment]:
-    labels: list[Segment] = []
+    segments: list[Segment] = []
     for line in lines:
-        if _is_remark(line):
+        if _is_comment(line):
             continue
         row = _STM.fullmatch(line.text)
         start, end = (seconds(row[4]), seconds(row[5])) if row else (None, None)
         if row and start is not None and end is not None and start <= end:
             if not _STM_GAP.search(line.text):
-                labels.append(Segment(start, end, tidy(row[3]), row[6] or "", tidy(row[1])))
-        elif labels or row or re.search(r"\d[.,]\d", line.text):  # but not a title
+                segments.append(Segment(start, end, tidy(row[3]), row[6] or "", tidy(row[1])))
+        elif segments or row or re.search(r"\d[.,]\d", line.text):  # Other lines are a title.
             raise line.error(path, "expected recording channel speaker start end words.")
-    return labels
+    return segments
 
 
-def _is_remark(line: Line) -> bool:
+def _is_comment(line: Line) -> bool:
     return not line.has_content or line.text.lstrip().startswith(";")

@@ -1,4 +1,4 @@
-"""Praat's TextGrid, long or short. Both are the same values, and the rest is comment."""
+"""Praat's TextGrid, long or short. Both hold the same strings and numbers in the same order."""
 
 import re
 from collections.abc import Iterator
@@ -51,6 +51,6 @@ def read_textgrid(path: Path, text: str) -> Iterator[Segment]:
             if fold(name) in ("speaker", "speakers"):
                 yield Segment(start, end, mark)
             else:
-                yield Segment(start, end, (aligned[1] or "") if aligned else name)
+                yield Segment(start, end, (aligned[1] or "") if aligned else name, mark)
     if next(values, None):
         raise InputError(f"{path} goes on after the tiers that it counts. Save it again in Praat.")

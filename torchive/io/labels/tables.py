@@ -1,11 +1,11 @@
 """Spans in rows: Audacity's labels, spreadsheets, and the exports of ELAN and Whisper."""
 
 import re
-import warnings
 from itertools import takewhile
 from pathlib import Path
 from statistics import median
 
+from torchive.io._errors import warn
 from torchive.io._tables import Column, Row, Table, read_table, seconds, without_totals
 from torchive.io._text import Line
 from torchive.io.labels.columns import (
@@ -13,16 +13,17 @@ from torchive.io.labels.columns import (
     UNITS,
     WORDS,
     UnknownColumns,
-    without_false_end,
+    read_cells,
+    resolve_offset,
 )
 from torchive.io.names import fold, tidy
 from torchive.segments import Segment
 
 _TWO_TIMES = r"""[\s,;|"]+\d[-+\d.:eE]*(?:,\d+)?[\s,;|"]+\d"""
-_NUMBERED = re.compile(rf'\s*"?#\d+{_TWO_TIMES}')  # the speaker "#1"
+_NUMBERED = re.compile(rf'\s*"?#\d+{_TWO_TIMES}')  # This is a row of the speaker "#1".
 _DOUBTFUL = re.compile(rf'\s*"?(?:#\d+"?[,;\t|]|[#%][^\W\d].{{0,200}}?{_TWO_TIMES})')
 _LONGEST_TURN = 100  # seconds; if most transcribed spans are longer, they count milliseconds
-Cells = dict[str, str]  # those of a row that were not used, by heading
+Cells = dict[str, str]  # a row's unused cells, by heading
 
 
 class _NoComment(Line):
@@ -34,43 +35,42 @@ def read_rows(path: Path, lines: list[Line]) -> list[Segment]:
     comments = (line for line in lines if _DOUBTFUL.match(line.text) and not line.has_content)
     if doubtful := next(comments, None):
         note = "this is skipped as a comment. If it is a row, put its times before its name."
-        warnings.warn(str(doubtful.error(path, note)), stacklevel=2)
+        doubtful.warn(path, note)
     table = read_table(lines, value=seconds, headings=HEADINGS, units=UNITS)
-    table = table._replace(columns=without_false_end(table.columns))
+    table = table._replace(columns=resolve_offset(table.columns))
     headed = "end" in table.columns or "duration" in table.columns
-    labels, unknown = [], UnknownColumns(path)
+    segments, unknown = [], UnknownColumns(path)
     for row in without_totals(path, table.rows, "span"):
-        label, rest = (
+        segment, rest = (
             _headed_row(path, row, table) if headed else _elan_row(row) or _bare_row(path, row)
         )
-        if label.end < label.start:
+        if segment.end < segment.start:
             raise row.line.error(
                 path,
                 "the span ends before it starts. If the second number is a duration, add the "
                 "header 'start,duration'.",
             )
-        unknown.check(label, rest)
-        labels.append(label)
-    return _in_seconds(path, table, labels) if headed and labels else labels
+        unknown.check(segment, rest)
+        segments.append(segment)
+    return _in_seconds(path, table, segments) if headed and segments else segments
 
 
-def _in_seconds(path: Path, table: Table, labels: list[Segment]) -> list[Segment]:
+def _in_seconds(path: Path, table: Table, segments: list[Segment]) -> list[Segment]:
     """Whisper's tables count milliseconds, and do not say so."""
     names = list(map(fold, table.headings))
     if (
         not {"start", "end"} <= set(names)
         or WORDS.isdisjoint(names)
-        or any(label.start % 1 or label.end % 1 for label in labels)
-        or median(label.end - label.start for label in labels) < _LONGEST_TURN
+        or any(segment.start % 1 or segment.end % 1 for segment in segments)
+        or median(segment.end - segment.start for segment in segments) < _LONGEST_TURN
     ):
-        return labels
+        return segments
     if names != ["start", "end", "text"]:
-        warnings.warn(
+        warn(
             f"{path} is read in milliseconds, as Whisper writes them. If they are seconds, use the "
-            "headings 'start_s' and 'end_s'.",
-            stacklevel=2,
+            "headings 'start_s' and 'end_s'."
         )
-    return [label._replace(start=label.start / 1000, end=label.end / 1000) for label in labels]
+    return [Segment(start / 1000, end / 1000, *rest) for start, end, *rest in segments]
 
 
 def _headed_row(path: Path, row: Row, table: Table) -> tuple[Segment, Cells]:
@@ -79,7 +79,7 @@ def _headed_row(path: Path, row: Row, table: Table) -> tuple[Segment, Cells]:
     if (extra := len(cells) - width) > 0:
         if fold(table.headings[-1]) in WORDS:
             cells = cells[:width]  # The words may hold the separator.
-        elif separator == " " and "speaker" in columns:  # a name with spaces
+        elif separator == " " and "speaker" in columns:  # The name holds spaces.
             at = columns["speaker"].position
             cells = [*cells[:at], " ".join(cells[at : at + extra + 1]), *cells[at + extra + 1 :]]
         elif "speaker" not in columns and seconds(cells[width]) is None:
@@ -92,22 +92,7 @@ def _headed_row(path: Path, row: Row, table: Table) -> tuple[Segment, Cells]:
                 "holds a comma.",
             )
 
-    def text(name: str) -> str:
-        present = name in columns and columns[name].position < len(cells)
-        return tidy(cells[columns[name].position]) if present else ""
-
-    def time(name: str) -> float:
-        value = seconds(text(name))
-        if value is None:
-            raise line.error(path, f"the {name}, {text(name)!r}, is neither seconds nor mm:ss.")
-        return value if ":" in text(name) else round(value * columns[name].scale, 9)
-
-    start = time("start")
-    end = time("end") if "end" in columns else round(start + time("duration"), 9)
-    used = {column.position for column in columns.values()}
-    named = enumerate(zip(table.headings, cells, strict=False))
-    rest = {name: cell for position, (name, cell) in named if position not in used}
-    return Segment(start, end, text("speaker"), recording=text("recording")), rest
+    return line.parse(path, read_cells, table.headings, cells, columns)
 
 
 def _bare_row(path: Path, row: Row) -> tuple[Segment, Cells]:
