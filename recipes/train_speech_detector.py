@@ -16,7 +16,7 @@ from torch import Tensor
 from torch.nn.functional import binary_cross_entropy_with_logits, interpolate
 
 from torchive.stages.levels import smooth
-from torchive.stages.speech import BANDS, SpeechDetector, mel_bands, spectrum
+from torchive.stages.vad import BANDS, SpeechDetector, mel_bands, spectrum
 from torchive.weights import saving
 
 RATE, FRAMES, BATCH = 16000, 160, 48

@@ -156,7 +156,7 @@ def test_gains_count_from_the_channels_that_the_record_names(room):
 @pytest.fixture
 def lapels(monkeypatch):
     """Two people in turn, each 20 dB louder in their own microphone."""
-    monkeypatch.setattr("torchive.stages.guidance.voice._weights_file", lambda: None)
+    monkeypatch.setattr("torchive.stages.embedding._weights_file", lambda: None)
     first = scenes.during(scenes.voice(0, 12, 120), [(0.5, 5.5)])
     second = scenes.during(scenes.voice(1, 12, 260), [(6, 11.5)])
     gains = np.array([[1, 0.1, 0.1], [0.1, 0.1, 1]])[..., None]

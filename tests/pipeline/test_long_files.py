@@ -48,7 +48,7 @@ def test_the_talker_is_kept_through_a_pause_and_found_in_a_new_seat(story, kind)
 
 
 def test_without_an_encoder_pitch_finds_the_new_seat(story, monkeypatch):
-    monkeypatch.setattr("torchive.stages.guidance.voice._weights_file", lambda: None)
+    monkeypatch.setattr("torchive.stages.embedding._weights_file", lambda: None)
     _, target, mixture = story
     output = extract(mixture * 1e20, RATE, blind=True) / 1e20  # whose square overflows
     assert snr(output[seconds(80, 110)], target[seconds(80, 110)]) > 10

@@ -10,7 +10,7 @@ from torchive import extract, separate
 from torchive.functional.mixture import Mixture
 from torchive.pipeline import find_speakers, load_extractor
 from torchive.stages.recording import ArrayRecording
-from torchive.stages.segment import Segment
+from torchive.stages.chunk import Chunk
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
@@ -43,14 +43,14 @@ def test_everyone_is_all_the_people_without_the_fan():
 
 @pytest.mark.parametrize("encoder", [pitch_encoder, None])
 def test_a_person_keeps_their_track_in_a_new_seat(encoder, monkeypatch):
-    monkeypatch.setattr("torchive.stages.guidance.voice._weights_file", lambda: None)
+    monkeypatch.setattr("torchive.stages.embedding._weights_file", lambda: None)
     moved = arriving(during(DRY[0], [(0, 30)]), 0) + arriving(during(DRY[0], [(30, 62)]), 220)
     tracks, _ = separate(mix(moved, IMAGES[1], FAN), RATE, blind=True, encoder=encoder)
     assert len(tracks) == 2 and snr(tracks[0], moved[0]) > 12
 
 
 def test_one_voice_that_takes_turns_with_itself_is_two_people(monkeypatch):
-    monkeypatch.setattr("torchive.stages.guidance.voice._weights_file", lambda: None)
+    monkeypatch.setattr("torchive.stages.embedding._weights_file", lambda: None)
     twin = arriving(during(voice(5, 62, 120), [(10, 18), (30, 38), (50, 58)]), 110)
     assert (
         len(find_speakers(ArrayRecording(mix(IMAGES[0], twin), RATE), load_extractor()).spans) == 2
@@ -148,7 +148,7 @@ def test_a_wait_in_other_noise_costs_nothing(seconds, labelled):
 
 
 def test_an_extraction_that_loses_the_speech_is_repeated_and_failing_that_reported(monkeypatch):
-    solve, target = Segment.solve, arriving(voice(0, 8, 120), 0)
+    solve, target = Chunk.solve, arriving(voice(0, 8, 120), 0)
     mixture, failures = mix(target, FAN[:, : 8 * RATE]), [1]
 
     def failing(self, *arguments):
@@ -157,7 +157,7 @@ def test_an_extraction_that_loses_the_speech_is_repeated_and_failing_that_report
         talker.output = talker.output * (1e-3 if failures[0] >= 0 else 1)
         return talker
 
-    monkeypatch.setattr(Segment, "solve", failing)
+    monkeypatch.setattr(Chunk, "solve", failing)
     assert snr(extract(mixture, RATE, blind=True), target[0]) > 12
     failures[0] = 99
     with pytest.warns(UserWarning, match="microphones hold speech, but the output has next to"):

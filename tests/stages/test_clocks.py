@@ -12,7 +12,7 @@ from tests.pipeline.scenes import snr
 from tests.stages.test_microphones import RATE, scene
 from torchive.cli import main
 from torchive.stages.clocks.devices import find_devices, synchronized
-from torchive.stages.recording import ArrayRecording
+from torchive.stages.recording import ArrayRecording, Recording
 
 TARGET, ROOM = scene(50)
 START, STOP = 5 * RATE, 45 * RATE  # what the reference's device records
@@ -44,7 +44,7 @@ def likeness(first, second):
 
 @pytest.mark.parametrize(("early", "drift"), [(0.6, 200e-6), (-0.3, -70e-6), (0, 15e-6), (2, 0)])
 def test_offset_and_drift_are_found_and_undone(early, drift):
-    files = [ArrayRecording(in_one_file(early, drift), RATE)]
+    files = [Recording.of(ArrayRecording(in_one_file(early, drift), RATE))]
     own, other = find_devices(files, 0)
     assert (own.channels, other.channels) == ([0, 1], [2, 3])
     assert other.clock.lag(np.zeros(1))[0] == pytest.approx(early, abs=2e-3)
@@ -56,14 +56,14 @@ def test_offset_and_drift_are_found_and_undone(early, drift):
 
 @pytest.mark.parametrize("dropped", [64, 4096])
 def test_a_dropped_buffer_is_found(dropped):
-    files = [ArrayRecording(in_one_file(0.2, 50e-6, dropped=dropped), RATE)]
+    files = [Recording.of(ArrayRecording(in_one_file(0.2, 50e-6, dropped=dropped), RATE))]
     ((time, size),) = find_devices(files, 0)[1].clock.jumps
     assert time == pytest.approx(23.8, abs=0.7)
     assert size == pytest.approx(-dropped / RATE, abs=2e-5)
 
 
 def test_one_clock_is_left_as_it_is():
-    recording = ArrayRecording(TOGETHER, RATE)
+    recording = Recording.of(ArrayRecording(TOGETHER, RATE))
     assert synchronized([recording], 2) is recording
 
 

@@ -11,7 +11,7 @@ from torchive.io import read_audio
 from torchive.stages.guidance import related
 from torchive.stages.guidance.activity import Activity, frame_activity
 from torchive.stages.guidance.direction import steering_vectors, unit_vector
-from torchive.stages.guidance.voice import (
+from torchive.stages.embedding import (
     ResemblyzerEncoder,
     default_encoder,
     embed,
@@ -118,14 +118,14 @@ def test_the_encoders_mel_spectrogram_is_librosas():
 
 
 def test_a_missing_encoder_names_its_extra(monkeypatch):
-    monkeypatch.setattr("torchive.stages.guidance.voice._weights_file", lambda: None)
+    monkeypatch.setattr("torchive.stages.embedding._weights_file", lambda: None)
     with pytest.raises(ImportError, match=r"\[enrollment\]"):
         ResemblyzerEncoder()
 
 
 def test_the_encoder_unpickles_no_other_file(monkeypatch, tmp_path):
     torch.save({"model_state": {}}, other := tmp_path / "pretrained.pt")
-    monkeypatch.setattr("torchive.stages.guidance.voice._weights_file", lambda: other)
+    monkeypatch.setattr("torchive.stages.embedding._weights_file", lambda: other)
     monkeypatch.delattr(torch, "load")
     with pytest.raises(ValueError, match="not the file that Resemblyzer"):
         ResemblyzerEncoder()

@@ -21,6 +21,7 @@ class Devices:
 
     def __init__(self, files: list[AudioReader], reference: int) -> None:
         from torchive.stages.clocks.devices import synchronized
+        from torchive.stages.recording import recordings
 
         self.files, self.numbers = files, tuple(n for file in files for n in file.numbers)
         if reference not in self.numbers:
@@ -35,7 +36,7 @@ class Devices:
             timer.frames,
             timer.duration,
         )
-        self.recording = synchronized(files, self.reference)
+        self.recording = synchronized(recordings(files), self.reference)
 
     def blocks(self, frames: int, *, start: int = 0) -> Iterator[np.ndarray]:
         from torchive.stages.recording import Buffer

@@ -11,7 +11,7 @@ _HOP = 0.016  # seconds
 _Count = TypeVar("_Count", int, Tensor)
 
 
-def _framed(waveform: Tensor, size: int, hop: int) -> Tensor:
+def framed(waveform: Tensor, size: int, hop: int) -> Tensor:
     """Cut ``(..., time)`` into whole frames, ``(..., frame, size)``. ``unfold`` trains slowly."""
     hops = (size + hop - 1) // hop
     count = (waveform.shape[-1] - size) // hop + 1
@@ -19,7 +19,7 @@ def _framed(waveform: Tensor, size: int, hop: int) -> Tensor:
     return torch.cat([pieces[..., k : k + count, : size - k * hop] for k in range(hops)], -1)
 
 
-def _overlap_added(frames: Tensor, hop: int) -> Tensor:
+def overlap_added(frames: Tensor, hop: int) -> Tensor:
     """Sum ``(..., frame, size)`` into ``(..., time)``, each frame one hop after the last."""
     parts = frames.split(hop, -1)
     moved = [
@@ -42,7 +42,7 @@ class Spectrogram(nn.Module):
         self.register_buffer("window", torch.hann_window(size))
 
     def forward(self, waveform: Tensor) -> Tensor:
-        frames = _framed(pad(waveform, (self.size // 2,) * 2), self.size, self.hop)
+        frames = framed(pad(waveform, (self.size // 2,) * 2), self.size, self.hop)
         return torch.fft.rfft(frames * self.window).mT
 
 
@@ -59,7 +59,7 @@ class InverseSpectrogram(Spectrogram):
         )
         start = self.size // 2
         total, weight = (
-            _overlap_added(values * windows, self.hop)[..., start : start + samples]
+            overlap_added(values * windows, self.hop)[..., start : start + samples]
             for values in (frames, windows)
         )
         return pad(total / torch.where(weight > 0, weight, 1), (0, samples - total.shape[-1]))
@@ -85,7 +85,7 @@ class ShortFrames:
         """Turn ``(..., time)`` into ``(..., frame, freq)``."""
         hop, size = self.hop, self.hops * self.hop
         padded = pad(waveform, (size - hop, size - hop + -waveform.shape[-1] % hop))
-        return torch.fft.rfft(_framed(padded, size, hop) * self.window(waveform).flatten())
+        return torch.fft.rfft(framed(padded, size, hop) * self.window(waveform).flatten())
 
     def synthesize(self, spectrogram: Tensor, samples: int) -> Tensor:
         """Turn ``(..., frame, freq)`` back into ``(..., samples)``."""
@@ -93,7 +93,7 @@ class ShortFrames:
         window = self.window(frames)
         frames = frames * (window / window.square().sum(0)).flatten()
         start = (self.hops - 1) * self.hop
-        return _overlap_added(frames, self.hop)[..., start : start + samples]
+        return overlap_added(frames, self.hop)[..., start : start + samples]
 
     def window(self, like: Tensor) -> Tensor:
         window = torch.hann_window(self.hops * self.hop, dtype=like.dtype, device=like.device)

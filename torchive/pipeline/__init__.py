@@ -1,11 +1,16 @@
-"""A recording and its guidance in, a talker out."""
+"""A recording and its guidance in, a talker out. ``order.py`` has the whole way on one page."""
 
-from torchive.modules.waveform import WaveformExtractor
-from torchive.pipeline.arrays import Screening, enhance, extract, load_extractor, screen
-from torchive.pipeline.order import Block, best_channel, extract_blocks
-from torchive.pipeline.separation import Meeting, Separation, find_speakers, separate
-from torchive.stages.guidance import Guidance
-from torchive.stages.microphones import Finding
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from torchive.modules.waveform import WaveformExtractor
+    from torchive.pipeline.arrays import Screening, Separation, enhance, extract, screen, separate
+    from torchive.pipeline.models import load_extractor
+    from torchive.pipeline.readers import Meeting, best_channel, extract_blocks, find_speakers
+    from torchive.pipeline.results import Block
+    from torchive.stages.guidance import Guidance
+    from torchive.stages.microphones import Finding
 
 __all__ = [
     "Block",
@@ -24,3 +29,11 @@ __all__ = [
     "screen",
     "separate",
 ]
+
+
+def __getattr__(name: str) -> Any:
+    """Load names on first use, so that a batch can read the settings without torch."""
+    for home in ("arrays", "readers", "models") if name in __all__ else ():
+        if hasattr(module := import_module(f"{__name__}.{home}"), name):
+            return getattr(module, name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -1,54 +1,28 @@
-"""The pipeline for waveforms in memory: ``extract``, ``enhance`` and ``screen``."""
+"""The pipeline for waveforms in memory: ``extract``, ``enhance``, ``separate`` and ``screen``."""
 
-import copy
-import os
 import warnings
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, Generic, Literal, TypeVar
+from typing import Any, Generic, Literal, NamedTuple, TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchive._arguments import MAX_CHANNELS, count
-from torchive.extractor import OGIVEExtractor
+from torchive._arguments import count
 from torchive.modules.dereverberator import Dereverberator
-from torchive.modules.waveform import Denoise, WaveformExtractor, check_waveform, choose_postfilter
-from torchive.pipeline.order import best_channel, extract_blocks
-from torchive.stages.guidance.description import Guidance, Signal, Spans, check_rate
-from torchive.stages.guidance.voice import Encoder
+from torchive.modules.waveform import Denoise, WaveformExtractor, check_waveform
+from torchive.pipeline.models import Model, at_channel, load_models
+from torchive.pipeline.order import Pipeline
+from torchive.pipeline.results import Result
+from torchive.pipeline.settings import Settings
+from torchive.segments import Span
+from torchive.stages.embedding import Encoder
+from torchive.stages.guidance.description import Guidance, Signal, check_rate
 from torchive.stages.microphones import Finding, Screened
-from torchive.stages.recording import ArrayRecording
+from torchive.stages.recording import ArrayRecording, Recording
 
-Model = str | os.PathLike[str] | OGIVEExtractor
 _Audio = TypeVar("_Audio", Tensor, np.ndarray)
-
-
-def load_extractor(
-    *,
-    blind: bool = False,
-    model: Model | None = None,
-    reference_channel: int | None = None,
-    device: str | torch.device = "cpu",
-) -> OGIVEExtractor:
-    """Return the shipped model, another one, or the blind extractor, ready for inference.
-
-    The arguments are those of :func:`extract`. An extractor that is passed in is not changed.
-    """
-    if blind and model is not None:
-        raise ValueError("blind means no network, so it cannot go with a model: leave one out")
-    if blind:
-        extractor = OGIVEExtractor(wiener=True)
-    elif isinstance(model, OGIVEExtractor):
-        extractor = copy.deepcopy(model)
-    else:
-        with torch.random.fork_rng([]):  # initial weights should not use up the caller's seed
-            extractor = OGIVEExtractor.from_pretrained(model)
-    if reference_channel is not None:
-        extractor.reference_channel = count("reference_channel", reference_channel, -MAX_CHANNELS)
-    # A blind extractor has no weights that would tell extract_blocks its device.
-    extractor.register_buffer("_place", torch.empty(0), persistent=False)
-    return extractor.to(device).eval()
 
 
 def extract(
@@ -58,8 +32,8 @@ def extract(
     blind: bool = False,
     model: Model | None = None,
     reference_channel: int | Literal["best"] | None = None,
-    activity: Spans | None = None,
-    other_activity: Spans | None = None,
+    activity: Sequence[Span] | None = None,
+    other_activity: Sequence[Span] | None = None,
     enrollment: Signal | None = None,
     direction: Any = None,
     array: Any = None,
@@ -102,41 +76,43 @@ def extract(
     given = _as_tensor(waveform)
     batch = given if given.ndim == 3 else torch.atleast_2d(given)[None]
     _check_samples(batch)
-    if batch.dtype != torch.float64:
-        batch = batch.float()
-    best = isinstance(reference_channel, str) and reference_channel == "best"
-    channel: Any = None if best else reference_channel
-    extractor = load_extractor(
-        blind=blind, model=model, reference_channel=channel, device=batch.device
+    settings = Settings(
+        blind=blind,
+        model=model,
+        reference_channel=reference_channel,
+        encoder=encoder,
+        device=str(batch.device),
+        sync=sync,
+        dereverb=dereverb,
+        denoise=denoise,
+        max_attenuation=max_attenuation,
     )
-    usual = extractor.reference_channel
-
     guided = any(k is not None for k in (activity, other_activity, enrollment, direction, pilot))
-    options: dict[str, Any] = {
-        "dereverb": dereverb,
-        "denoise": denoise,
-        "max_attenuation": max_attenuation,
-    }
-    if batch.requires_grad and torch.is_grad_enabled() and not (guided or sync or best):
-        screenings = [screen(item, rate, extractor.reference_channel) for item in batch]
-        for finding in (finding for found in screenings for finding in found.findings):
-            warnings.warn(finding.message, stacklevel=2)
-        mended = torch.stack([found.waveform for found in screenings])
-        talker = WaveformExtractor(extractor, rate, **options).to(batch.device)(mended)
+    if batch.requires_grad and torch.is_grad_enabled() and not (guided or sync or settings.nearest):
+        talker = _with_gradients(batch, rate, settings)
     else:
-        if denoise:  # loaded once for all items
-            options["denoise"] = choose_postfilter(denoise, max_attenuation)
-        talker = batch.new_empty(len(batch), batch.shape[-1])
-        for row, item in zip(talker, batch.detach().cpu().numpy(), strict=True):
-            recording, extractor.reference_channel = ArrayRecording(item, rate), usual
-            if best and len(item) > 1:
-                extractor.reference_channel = best_channel(
-                    recording, extractor, guidance, sync=sync
-                )
-            blocks = extract_blocks(recording, extractor, guidance, sync=sync, **options)
-            row.copy_(torch.from_numpy(np.concatenate([block.samples for block in blocks])))
-    talker = (talker if given.ndim == 3 else talker[0]).to(given.dtype)
-    return talker if isinstance(waveform, Tensor) else talker.numpy()
+        models, talker = load_models(settings), batch.new_empty(len(batch), batch.shape[-1])
+        for row, item in zip(talker, batch, strict=True):
+            result = Pipeline([_recording(item, rate)], settings, models).run(guidance)
+            row.copy_(_joined(result, len(row))[0])
+    return _like(waveform, (talker if given.ndim == 3 else talker[0]).to(given.dtype))
+
+
+def _with_gradients(batch: Tensor, rate: int, settings: Settings) -> Tensor:
+    """Screen each item, and run the differentiable module on the whole batch."""
+    batch = batch if batch.dtype == torch.float64 else batch.float()
+    extractor = at_channel(load_models(settings).extractor, settings.reference_channel)
+    screenings = [screen(item, rate, extractor.reference_channel) for item in batch]
+    for finding in (finding for found in screenings for finding in found.findings):
+        warnings.warn(finding.message, stacklevel=3)
+    module = WaveformExtractor(
+        extractor,
+        rate,
+        dereverb=settings.dereverb,
+        denoise=settings.denoise,
+        max_attenuation=settings.max_attenuation,
+    )
+    return module.to(batch.device)(torch.stack([found.waveform for found in screenings]))
 
 
 def enhance(
@@ -152,6 +128,72 @@ def enhance(
     It takes every argument of :func:`extract`, and a single microphone too.
     """
     return extract(waveform, sample_rate, dereverb=dereverb, denoise=denoise, **options)
+
+
+class Separation(NamedTuple, Generic[_Audio]):
+    """What :func:`separate` found.
+
+    Attributes:
+        tracks: ``(person, time)``, in order of first appearance
+        spans: for each track, the ``(start, end)`` seconds in which it has speech
+    """
+
+    tracks: _Audio
+    spans: list[list[Span]]
+
+
+def separate(
+    waveform: _Audio,
+    sample_rate: int,
+    *,
+    speakers: int | None = None,
+    everyone: bool = False,
+    blind: bool = False,
+    model: Model | None = None,
+    reference_channel: int | Literal["best"] = "best",
+    encoder: Encoder | None = None,
+    sync: bool = False,
+    dereverb: bool | Dereverberator = False,
+    denoise: Denoise = False,
+    max_attenuation: float | None = None,
+) -> Separation[_Audio]:
+    """Return a track for each person who speaks in a recording, and when they speak.
+
+    The tracks have the input's length, rate, alignment and kind: tensor or array. No gradient
+    passes. The other arguments are those of :func:`extract`.
+
+    Args:
+        waveform: ``(channel, time)``
+        sample_rate: in hertz
+        speakers: how many people speak, if that is known
+        everyone: return one track, with all the people and without the noise
+        reference_channel: one for everybody, or ``"best"``: each person's nearest microphone,
+            where that is clearly better than the first
+        encoder: recognises a person in another seat; by default that of the ``enrollment`` extra
+    """
+    rate, given = check_rate(sample_rate), _as_tensor(waveform)
+    if given.ndim == 3:
+        raise ValueError(
+            f"expected one recording, (channel, time), not {tuple(given.shape)}: each has its own "
+            "number of people, so separate the items of a batch one by one"
+        )
+    _check_samples(torch.atleast_2d(given)[None])
+    settings = Settings(
+        wanted="everyone" if everyone else "all_speakers",
+        speakers=speakers,
+        blind=blind,
+        model=model,
+        reference_channel=reference_channel,
+        encoder=encoder,
+        device=str(given.device),
+        sync=sync,
+        dereverb=dereverb,
+        denoise=denoise,
+        max_attenuation=max_attenuation,
+    )
+    result = Pipeline([_recording(torch.atleast_2d(given), rate)], settings).run()
+    tracks = _joined(result, given.shape[-1]).to(given)
+    return Separation(_like(waveform, tracks), [output.spans for output in result.outputs])
 
 
 @dataclass(frozen=True)
@@ -188,15 +230,28 @@ def screen(waveform: _Audio, sample_rate: int, reference_channel: int = 0) -> Sc
         raise ValueError(
             f"reference_channel is {reference_channel}, but the channels are 0 to {channels[-1]}"
         )
-    samples = given.detach().to("cpu", torch.promote_types(given.dtype, torch.float32)).numpy()
-    reference = channels[reference_channel]
-    found = Screened(ArrayRecording(samples, check_rate(sample_rate)), reference, channels)
-    mended = torch.from_numpy(np.concatenate(list(found.blocks(samples.shape[1])), 1)).to(given)
+    recording = Recording.of(_recording(given, check_rate(sample_rate)))
+    found = Screened(recording, channels[reference_channel])
+    mended = torch.from_numpy(np.concatenate(list(found.blocks(given.shape[1])), 1)).to(given)
     if given.requires_grad:
         slopes = given.new_tensor(found.gains) * mended.any(1)
         mended = mended + (given - given.detach()) * slopes[:, None]
-    result = mended if isinstance(waveform, Tensor) else mended.numpy()
-    return Screening(result, found.used_reference(), tuple(found.findings()))
+    return Screening(_like(waveform, mended), found.used_reference(), tuple(found.findings()))
+
+
+def _recording(waveform: Tensor, rate: int) -> ArrayRecording:
+    samples = waveform.detach().to("cpu", torch.promote_types(waveform.dtype, torch.float32))
+    return ArrayRecording(samples.numpy(), rate)
+
+
+def _joined(result: Result, length: int) -> Tensor:
+    """Return all of a result's samples, ``(output, time)``."""
+    rows = [np.stack([block.samples for block in blocks]) for blocks in result.blocks()]
+    return torch.from_numpy(np.concatenate(rows, -1) if rows else np.zeros((0, length)))
+
+
+def _like(waveform: _Audio, result: Tensor) -> _Audio:
+    return result if isinstance(waveform, Tensor) else result.numpy()
 
 
 def _check_samples(batch: Tensor) -> None:

@@ -8,16 +8,17 @@ import numpy as np
 
 from torchive.stages.clocks.devices import Device, find_devices, on_one_clock
 from torchive.stages.microphones import Finding, Screened
-from torchive.stages.recording import Recording, channel_names
+from torchive.stages.recording import Recording, Source, recordings
 
 _FEW = 4  # samples that can share a channel's peak by chance
 
 
-def inspect(files: Sequence[Recording]) -> dict[str, Any]:
+def inspect(readers: Sequence[Source]) -> dict[str, Any]:
     """Return each channel's level and verdict, the clocks, and the findings, ready for JSON."""
-    names = channel_names(files)
+    files = recordings(readers)
     devices = find_devices(files, 0)
-    screened = Screened(on_one_clock(files, devices, 0), 0, names)
+    screened = Screened(on_one_clock(files, devices, 0), 0)
+    names = screened.numbers
     findings = screened.findings()
     seconds = screened.length() / screened.sample_rate
     findings[:0] = [_clock_finding(device, names, seconds) for device in devices[1:]]

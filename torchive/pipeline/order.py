@@ -1,173 +1,117 @@
 """The order of the stages: the whole product on one page."""
 
-import copy
-import os
+import math
 import warnings
-from collections.abc import Generator, Iterator, Sequence
-from contextlib import ExitStack, contextmanager
-from dataclasses import replace
-from itertools import chain
-from typing import NamedTuple
+from collections.abc import Iterator, Sequence
+from typing import Any
 
 import numpy as np
-import torch
 
-from torchive.extractor import OGIVEExtractor
-from torchive.io import open_audio
-from torchive.modules.dereverberator import Dereverberator
-from torchive.modules.waveform import (
-    Denoise,
-    WaveformExtractor,
-    choose_dereverberator,
-    choose_postfilter,
-)
-from torchive.stages.brevity import held_back
+from torchive.io.excerpts import Excerpts
+from torchive.modules.waveform import WaveformExtractor
+from torchive.pipeline.checks import check_channels, opened
+from torchive.pipeline.models import Models, at_channel, load_models
+from torchive.pipeline.results import Block, Output, Result
+from torchive.pipeline.settings import Settings
+from torchive.segments import Span
 from torchive.stages.clocks.devices import synchronized
-from torchive.stages.denoising import Denoiser, denoised
+from torchive.stages.denoising import denoise
+from torchive.stages.dereverberation import dereverberate
 from torchive.stages.guidance import Guidance
 from torchive.stages.microphones import Screened
-from torchive.stages.recording import Recording, channel_names
-from torchive.stages.room import dereverberated
+from torchive.stages.recording import Recording, Source, recordings
+from torchive.stages.short_clips import held_back
+from torchive.stages.talkers.blocks import Extracted
 from torchive.stages.talkers.following import follow, lone_microphone, nearest_channel
+from torchive.stages.talkers.separating import Talkers
+from torchive.stages.talkers.spans import union
+
+WHOLE: Span = (0, math.inf)
 
 
-class Block(NamedTuple):
-    """A piece of the output.
-
-    Attributes:
-        samples: ``(time,)``
-        pilot: in 0..1, four values a second: where the extractor took the talker to be
-    """
-
-    samples: np.ndarray
-    pilot: np.ndarray
-
-
-def extract_blocks(
-    reader: Recording | Sequence[Recording],
-    extractor: OGIVEExtractor,
-    guidance: Guidance | None = None,
-    *,
-    sync: bool = False,
-    dereverb: bool | Dereverberator = False,
-    denoise: Denoise = False,
-    max_attenuation: float | None = None,
-) -> Generator[Block, None, int]:
-    """Yield the talker of a recording in order, in pieces that add up to its length.
-
-    The keyword arguments are those of :func:`extract`. The generator returns the channel at which
-    the talker is heard: the extractor's reference, or the one that replaced it for a fault.
+class Pipeline:
+    """The stages on one recording, which may be run on several windows of it.
 
     Args:
-        reader: from ``torchive.io.open_audio``. It may be read more than once. With ``sync`` it
-            may be several, one for each device, whose channels are counted through.
-        extractor: the work is done on its device
-        guidance: which talker; by default the most prominent one when the speech begins
-    """
-    stages = Stages(reader, extractor, sync, dereverb, denoise, max_attenuation)
-    with _opened(guidance or Guidance()) as guidance:
-        if len(stages.screened.names) == 1:
-            talker = lone_microphone(stages.recording)
-        else:
-            talker = follow(stages.recording, stages.module, guidance)
-            talker = (held_back(piece, stages.recording) for piece in talker)
-        if (denoiser := stages.denoiser()) is not None:
-            talker = denoised(talker, denoiser)
-        for piece in talker:
-            yield Block(piece.samples, piece.pilot)
-    stages.report()
-    return stages.screened.used_reference()
-
-
-def best_channel(
-    reader: Recording | Sequence[Recording],
-    extractor: OGIVEExtractor,
-    guidance: Guidance | None = None,
-    *,
-    sync: bool = False,
-) -> int:
-    """Return the channel nearest to the talker, if it is clearly better than the reference.
-
-    It takes what :func:`extract_blocks` takes, and reads only until it has met the talker.
-    """
-    stages = Stages(reader, extractor, sync, False, False, None)
-    with _opened(guidance or Guidance()) as guidance, warnings.catch_warnings():
-        warnings.simplefilter("ignore", UserWarning)  # the extraction will give them
-        return nearest_channel(stages.recording, stages.module, guidance)
-
-
-class Stages:
-    """What comes before and after the choice of talkers.
-
-    Attributes:
-        recording: on one clock, mended, and dereverberated if that was asked for
-        module: the extractor at its rate
+        readers: one, or with ``settings.sync`` one for each device. They are read several times.
+        models: from ``load_models(settings)``, to load them once for many recordings
     """
 
     def __init__(
-        self,
-        reader: Recording | Sequence[Recording],
-        extractor: OGIVEExtractor,
-        sync: bool,
-        dereverb: bool | Dereverberator,
-        denoise: Denoise,
-        max_attenuation: float | None,
+        self, readers: Sequence[Source], settings: Settings, models: Models | None = None
     ) -> None:
-        device = next(chain(extractor.parameters(), extractor.buffers()), torch.empty(0)).device
-        self.postfilter = choose_postfilter(denoise, max_attenuation)
-        if self.postfilter is not None:
-            self.postfilter = copy.deepcopy(self.postfilter).to(device).eval()
-        self.dereverberator, self.max_attenuation = choose_dereverberator(dereverb), max_attenuation
-        files = list(reader) if isinstance(reader, Sequence) else [reader]
-        names = channel_names(files)
-        reference = _check(files, len(names), extractor.reference_channel, sync, bool(denoise))
+        self.settings, self.models = settings, models or load_models(settings)
+        files, extractor = recordings(readers), self.models.extractor
+        wanted = at_channel(extractor, settings.reference_channel).reference_channel
+        self.reference = check_channels(files, wanted, settings)
+        self.recording = synchronized(files, self.reference) if settings.sync else files[0]
+        seekable: Any = self.recording if settings.sync else readers[0]
+        self.excerpts = Excerpts(seekable)
 
-        recording = synchronized(files, reference) if sync else files[0]
-        recording = self.screened = Screened(recording, reference, names)
-        if self.dereverberator is not None:
-            recording = dereverberated(recording, self.dereverberator, device)
-        self.recording: Recording = recording
-        self.module = WaveformExtractor(extractor, recording.sample_rate).to(device)
+    def run(self, guidance: Guidance | None = None, window: Span = WHOLE) -> Result:
+        """Return the wanted talkers. Times in the guidance and the result count in the window."""
+        settings, models, guidance = self.settings, self.models, guidance or Guidance()
+        recording = self.recording if window == WHOLE else Recording.of(self.excerpts.cut(window))
+        reference = self.reference
+        if settings.nearest and settings.wanted == "talker" and recording.channels > 1:
+            reference = self.nearest_channel(recording, guidance)
 
-    def denoiser(self) -> Denoiser | None:
-        """Return a denoiser for one talker, if that was asked for."""
-        if self.postfilter is None:
-            return None
-        dry = self.dereverberator is not None
-        return Denoiser(self.postfilter, self.recording.sample_rate, dry, self.max_attenuation)
+        recording = screened = Screened(recording, reference)
+        if models.dereverberator is not None:
+            recording = dereverberate(recording, models.dereverberator, models.device)
+        module = self._module(reference)
+        outputs = [Output("", (reference,))]
+        if settings.wanted != "talker":
+            found = Talkers(
+                recording, module, settings.speakers, settings.nearest, settings.encoder
+            )
+            screened.report(models.postfilter is not None)
+            outputs = _outputs(found, screened, settings.wanted == "everyone")
 
-    def report(self) -> None:
-        """Warn of what screening found."""
-        self.screened.report(self.postfilter is not None)
+        def tracks() -> Iterator[list[Extracted]]:
+            if settings.wanted == "all_speakers":
+                yield from found.tracks()
+            elif settings.wanted == "everyone":
+                yield from ([piece] for piece in found.everyone())
+            else:
+                with opened(guidance) as known:
+                    if recording.channels == 1:
+                        yield from ([piece] for piece in lone_microphone(recording))
+                    else:
+                        yield from (
+                            [held_back(p, recording)] for p in follow(recording, module, known)
+                        )
+                screened.report(models.postfilter is not None)
+                outputs[0].channels = (screened.used_reference(),)
+
+        def blocks() -> Iterator[list[Block]]:
+            pieces = tracks()
+            if models.postfilter is not None:
+                dry, rate = models.dereverberator is not None, recording.sample_rate
+                pieces = denoise(pieces, models.postfilter, rate, dry, settings.max_attenuation)
+            return ([Block(piece.samples, piece.pilot) for piece in row] for row in pieces)
+
+        return Result(outputs, blocks)
+
+    def nearest_channel(self, recording: Recording, guidance: Guidance) -> int:
+        """Return the channel nearest to the talker, if it is clearly better than the reference."""
+        screened, module = Screened(recording, self.reference), self._module(self.reference)
+        with opened(guidance) as guidance, warnings.catch_warnings():
+            warnings.simplefilter("ignore", UserWarning)  # The extraction will give them.
+            return nearest_channel(screened, module, guidance)
+
+    def _module(self, reference: int) -> WaveformExtractor:
+        extractor = at_channel(self.models.extractor, reference)
+        return WaveformExtractor(extractor, self.recording.sample_rate).to(self.models.device)
 
 
-def _check(files: list[Recording], channels: int, reference: int, sync: bool, denoise: bool) -> int:
-    """Refuse what cannot be worked on, and return the reference channel, counted from 0."""
-    if len(files) > 1 and not sync:
-        raise ValueError("several readers need sync=True. Files on one clock open as one reader.")
-    if not channels:
-        raise ValueError("the recording has no samples")
-    if channels < 2 and not denoise:
-        raise ValueError(
-            "the recording has one channel, and extraction needs at least two microphones: "
-            "it tells talkers apart by where their sound comes from. If each microphone has "
-            "its own file, give them together (--merge). `enhance` denoises a single one."
-        )
-    if not -channels <= reference < channels:
-        raise ValueError(
-            f"the reference channel is {reference}, but the recording's channels are 0 to "
-            f"{channels - 1}"
-        )
-    return reference % channels
-
-
-@contextmanager
-def _opened(guidance: Guidance) -> Iterator[Guidance]:
-    """Give the guidance with a reader in place of each path."""
-    with ExitStack() as files:
-        readers = {
-            name: files.enter_context(open_audio(signal))
-            for name in ("enrollment", "pilot")
-            if isinstance(signal := getattr(guidance, name), str | os.PathLike)
-        }
-        yield replace(guidance, **readers)  # type: ignore[arg-type]
+def _outputs(found: Talkers, screened: Screened, together: bool) -> list[Output]:
+    used = {screened.reference: screened.used_reference()}
+    channels, spans = [(used.get(c, c),) for c in found.references], found.spans
+    if together:
+        channels = [tuple(sorted({c for (c,) in channels})) or (screened.reference,)]
+        spans = [union(np.concatenate([np.zeros((0, 2)), *spans]))]
+    return [
+        Output("" if together else f"speaker{k + 1}", c, [tuple(s) for s in own.round(3).tolist()])
+        for k, (c, own) in enumerate(zip(channels, spans, strict=True))
+    ]

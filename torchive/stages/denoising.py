@@ -1,66 +1,47 @@
-"""The stage that runs the post-filter on a talker of any length."""
+"""The stage that runs the post-filter on tracks of any length."""
 
 from collections.abc import Iterator
+from itertools import chain, pairwise
 
 import numpy as np
 import torch
 
 from torchive.modules.postfilter import PostFilter
-from torchive.stages.talkers.following import Extracted
+from torchive.stages.recording import OverlapAdd
+from torchive.stages.talkers.blocks import Extracted
 
 _CONTEXT = 2  # seconds of each neighbouring piece that the network hears
-_FADE = 0.25  # seconds over which a piece takes over from the last one's view of it
+_FADE = 0.25  # seconds of crossfade between pieces
 
 
-class Denoiser:
-    """Runs a post-filter on a talker's pieces, and joins the results without a seam.
-
-    A piece is finished only when the next has come, so each call returns the one before.
-    """
-
-    def __init__(
-        self, postfilter: PostFilter, rate: int, dereverb: bool, max_attenuation: float | None
-    ) -> None:
-        self.postfilter, self.rate = postfilter, rate
-        self.dereverb, self.max_attenuation = dereverb, max_attenuation
-        self.before = np.zeros((2, 0), np.float32)
-        self.tail = np.zeros(0, np.float32)
-        self.waiting: Extracted | None = None
-
-    @torch.no_grad()
-    def __call__(self, following: Extracted | None) -> Extracted | None:
-        """Take the next piece, or None at the end."""
-        piece, self.waiting = self.waiting, following
-        if piece is None:
-            return None
-        reach, start, length = _CONTEXT * self.rate, self.before.shape[1], len(piece.samples)
-        heard = np.concatenate([self.before, np.stack(piece[:2])], 1)
-        self.before = heard[:, -reach:].copy()
-        if following is not None:
-            heard = np.concatenate([heard, np.stack(following[:2])[:, :reach]], 1)
-        output, removed = torch.from_numpy(heard).to(next(self.postfilter.parameters()).device)
-        result = (
-            self.postfilter(
-                output[None],
-                removed[None],
-                self.rate,
-                dereverb=self.dereverb,
-                max_attenuation=self.max_attenuation,
-            )[0, start:]
-            .cpu()
-            .numpy()
+@torch.no_grad()
+def denoise(
+    tracks: Iterator[list[Extracted]],
+    postfilter: PostFilter,
+    rate: int,
+    dereverb: bool,
+    max_attenuation: float | None,
+) -> Iterator[list[Extracted]]:
+    """Yield a piece of each track at a time, with less noise."""
+    device, reach = next(postfilter.parameters()).device, _CONTEXT * rate
+    join, before = OverlapAdd(round(_FADE * rate)), None
+    for pieces, following in pairwise(chain(tracks, [[]])):
+        heard = np.stack([piece[:2] for piece in pieces])
+        length = heard.shape[-1]
+        heard = heard if before is None else np.concatenate([before, heard], -1)
+        start, before = heard.shape[-1] - length, heard[..., -reach:].copy()
+        if following:
+            after = [(piece.samples[:reach], piece.removed[:reach]) for piece in following]
+            heard = np.concatenate([heard, after], -1)
+        clean = torch.cat(
+            [
+                postfilter(*pair[:, None], rate, dereverb=dereverb, max_attenuation=max_attenuation)
+                for pair in torch.from_numpy(heard).to(device)
+            ]
         )
-        fade = len(self.tail)
-        rise = np.sin(np.linspace(0, np.pi / 2, fade, dtype=np.float32)) ** 2
-        result[:fade] = self.tail + (result[:fade] - self.tail) * rise
-        samples, self.tail = result[:length], result[length:][: round(_FADE * self.rate)].copy()
-        return piece._replace(samples=samples, removed=piece.removed + piece.samples - samples)
-
-
-def denoised(pieces: Iterator[Extracted], denoiser: Denoiser) -> Iterator[Extracted]:
-    """Yield a talker's pieces with less noise."""
-    for piece in pieces:
-        if (done := denoiser(piece)) is not None:
-            yield done
-    if (done := denoiser(None)) is not None:
-        yield done
+        clean = torch.nn.functional.pad(clean, (0, len(join.rise)))
+        samples = join(clean[:, start : start + length + len(join.rise)].cpu().numpy(), False)
+        yield [
+            piece._replace(samples=row, removed=piece.removed + piece.samples - row)
+            for piece, row in zip(pieces, samples, strict=True)
+        ]

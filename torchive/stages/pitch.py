@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchive.functional.frames import framed
 from torchive.stages.levels import power, ratio, resample
 
 _RATE = 4000
@@ -20,7 +21,7 @@ def pitches(waveform: Tensor, sample_rate: int) -> Tensor:
     def autocorrelation(frames: Tensor) -> Tensor:
         return torch.fft.irfft(power(torch.fft.rfft(frames, 2 * _FRAME)))[..., : _LONGEST + 1]
 
-    frames = pad(waveform, (0, _FRAME)).unfold(0, _FRAME, _HOP)
+    frames = framed(pad(waveform, (0, _FRAME)), _FRAME, _HOP)
     correlation = autocorrelation((frames - frames.mean(1, keepdim=True)) * window)
     level = correlation[:, 0]
     correlation = (

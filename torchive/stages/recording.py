@@ -8,18 +8,93 @@ import numpy as np
 
 _BLOCK, _LONGEST = 20, 30  # seconds: a recording up to the second length is not cut
 _OVERLAP = 1  # second, of which a block spends the first half settling and the other fading in
-_KEPT = 64  # seconds: a stage's result up to this long is worked out only once
+_KEPT = 64  # seconds: a stage's result up to this long is computed only once
+
+Pieces = Callable[[], Iterator[np.ndarray]]
 
 
 @runtime_checkable
-class Recording(Protocol):
-    """What the pipeline needs of an ``AudioReader``."""
+class Source(Protocol):
+    """The least that a user's own reader must offer."""
 
     @property
     def sample_rate(self) -> int: ...
 
     def blocks(self, frames: int) -> Iterator[np.ndarray]:
         """Yield ``(channel, time)`` pieces from the start."""
+
+
+@runtime_checkable
+class _Reader(Source, Protocol):
+    """A source that knows its length and its channels, as an ``AudioReader`` does."""
+
+    frames: int | None
+    numbers: tuple[int, ...]
+
+
+@dataclass
+class Recording:
+    """Multichannel audio that is computed as it is read, and can be read many times.
+
+    Attributes:
+        pieces: yields ``(channel, time)`` pieces of any length, from the start
+        numbers: the user's number for each channel, for messages
+        frames: the length in samples, if it is known
+        gains: the factor by which screening has scaled each channel, if it has
+        cached: whether a short recording is kept in memory once it has been read through
+    """
+
+    pieces: Pieces
+    sample_rate: int
+    numbers: tuple[int, ...]
+    frames: int | None = None
+    gains: Sequence[float] | None = None
+    cached: bool = False
+    _whole: list[np.ndarray] | None = field(default=None, init=False)
+
+    @staticmethod
+    def of(source: Source, first_number: int = 0) -> "Recording":
+        """Wrap a reader. If it does not number its channels, they count from ``first_number``."""
+        if isinstance(source, Recording):
+            return source
+        rate = source.sample_rate
+        if isinstance(source, _Reader):
+            return Recording(lambda: source.blocks(rate), rate, source.numbers, source.frames)
+        numbers = range(first_number, first_number + len(next(source.blocks(1), ())))
+        frames = source.samples.shape[1] if isinstance(source, ArrayRecording) else None
+        return Recording(lambda: source.blocks(rate), rate, tuple(numbers), frames)
+
+    @property
+    def channels(self) -> int:
+        return len(self.numbers)
+
+    def derived(self, pieces: Pieces) -> "Recording":
+        """Return a stage's result, which has other samples but the same rate and channels."""
+        return Recording(pieces, self.sample_rate, self.numbers, self.frames, self.gains, True)
+
+    def blocks(self, frames: int, *, start: int = 0) -> Iterator[np.ndarray]:
+        """Yield ``(channel, frames)`` blocks from sample ``start`` on. The last may be shorter."""
+        held: list[np.ndarray] = []
+        count = 0
+        for piece in self._whole or self._remembering():
+            held.append(piece[:, start:])
+            count, start = count + held[-1].shape[1], max(start - piece.shape[1], 0)
+            if count >= frames:
+                joined = np.concatenate(held, 1) if len(held) > 1 else held[0]
+                whole, count = divmod(count, frames)
+                yield from (joined[:, k * frames : (k + 1) * frames] for k in range(whole))
+                held = [joined[:, whole * frames :]] if count else []
+        if count:
+            yield np.concatenate(held, 1)
+
+    def _remembering(self) -> Iterator[np.ndarray]:
+        kept: list[np.ndarray] = []
+        length = 0
+        for piece in self.pieces():
+            length += piece.shape[1]
+            kept = [*kept, piece] if self.cached and length <= _KEPT * self.sample_rate else []
+            yield piece
+        self._whole, self.frames = kept, length
 
 
 @dataclass(frozen=True)
@@ -29,55 +104,40 @@ class ArrayRecording:
     samples: np.ndarray
     sample_rate: int
 
-    @property
-    def frames(self) -> int:
-        return self.samples.shape[1]
-
     def blocks(self, frames: int) -> Iterator[np.ndarray]:
         for start in range(0, self.samples.shape[1], frames):
             yield self.samples[:, start : start + frames]
 
 
-@dataclass
-class Processed:
-    """A stage's result, which is worked out as it is read.
+def recordings(sources: Sequence[Source]) -> list[Recording]:
+    """Wrap the readers of several devices, and number their channels through."""
+    files: list[Recording] = []
+    for source in sources:
+        files.append(Recording.of(source, sum(file.channels for file in files)))
+    return files
 
-    Attributes:
-        pieces: yields ``(channel, time)`` pieces of any length, from the start
-        frames: the length, if it is known
-        gains: by which each channel was scaled, if any was
+
+class OverlapAdd:
+    """Joins ``(..., time)`` blocks that overlap, with a crossfade from each to the next.
+
+    Args:
+        overlap: the samples that a block shares with the next
+        settling: so many samples at a block's start are unreliable, and precede the crossfade
     """
 
-    pieces: Callable[[], Iterator[np.ndarray]]
-    sample_rate: int
-    frames: int | None = None
-    gains: Sequence[float] | None = None
-    _whole: list[np.ndarray] | None = field(default=None, init=False)
+    def __init__(self, overlap: int, settling: int = 0) -> None:
+        rise = np.sin(np.linspace(0, np.pi / 2, overlap - settling, dtype=np.float32)) ** 2
+        self.rise = np.pad(rise, (settling, 0))
+        self.tail: np.ndarray | None = None
 
-    @classmethod
-    def of(cls, source: Recording, pieces: Callable[[], Iterator[np.ndarray]]) -> "Processed":
-        """Return a result with the rate, length and gains of ``source``."""
-        known = (getattr(source, name, None) for name in ("frames", "gains"))
-        return cls(pieces, source.sample_rate, *known)
-
-    def blocks(self, frames: int) -> Iterator[np.ndarray]:
-        rest = None
-        for piece in self._whole or self._remembering():
-            rest = piece if rest is None or not rest.size else np.concatenate([rest, piece], 1)
-            while rest.shape[1] >= frames:
-                yield rest[:, :frames]
-                rest = rest[:, frames:]
-        if rest is not None and rest.size:
-            yield rest
-
-    def _remembering(self) -> Iterator[np.ndarray]:
-        kept: list[np.ndarray] = []
-        length = 0
-        for piece in self.pieces():
-            length += piece.shape[1]
-            kept = [*kept, piece] if length <= _KEPT * self.sample_rate else []
-            yield piece
-        self._whole, self.frames = kept, length
+    def __call__(self, block: np.ndarray, last: bool) -> np.ndarray:
+        """Take the next block, and return the samples that are final."""
+        overlap = len(self.rise)
+        if self.tail is not None:
+            faded = self.tail + (block[..., :overlap] - self.tail) * self.rise
+            block = np.concatenate([faded, block[..., overlap:]], -1)
+        self.tail = block[..., -overlap:].copy()
+        return block if last else block[..., :-overlap]
 
 
 def blockwise(
@@ -86,24 +146,17 @@ def blockwise(
     """Yield a recording whose blocks went through ``change(samples, start)``, without seams."""
     buffer, rate = Buffer(recording), recording.sample_rate
     overlap = _OVERLAP * rate
-    rise = np.sin(np.linspace(-1, 1, overlap, dtype=np.float32).clip(0) * np.pi / 2) ** 2
-    start, tail = 0, None
-    while (samples := buffer.read(start, start + _LONGEST * rate + 1)).size:
+    join, start, last = OverlapAdd(overlap, overlap // 2), 0, False
+    while not last and (samples := buffer.read(start, start + _LONGEST * rate + 1)).size:
         last = samples.shape[1] <= _LONGEST * rate
-        block = change(samples if last else samples[:, : _BLOCK * rate], start)
-        if tail is not None:
-            faded = tail + (block[:, :overlap] - tail) * rise
-            block = np.concatenate([faded, block[:, overlap:]], 1)
-        yield block if last else block[:, :-overlap]
-        if last:
-            return
-        start, tail = start + _BLOCK * rate - overlap, block[:, -overlap:]
+        yield join(change(samples if last else samples[:, : _BLOCK * rate], start), last)
+        start += _BLOCK * rate - overlap
 
 
 class Buffer:
     """A source that is cheap to read forwards. Going back reads it again from the start."""
 
-    def __init__(self, source: Recording) -> None:
+    def __init__(self, source: Source) -> None:
         self.source = source
         self._rewind()
 
@@ -133,19 +186,3 @@ class Buffer:
         part = self.read(max(start, 0), max(stop, 0))
         before = min(max(-start, 0), stop - start)
         return np.pad(part, ((0, 0), (before, stop - start - before - part.shape[1])))
-
-
-def channel_count(recording: Recording) -> int:
-    """Return a recording's channels, or zero if it has no samples."""
-    known = getattr(recording, "channels", None)
-    return known or len(next(recording.blocks(1), ()))
-
-
-def channel_names(files: Sequence[Recording]) -> list[int]:
-    """Return the user's number for each channel: a reader's ``numbers``, or else its place."""
-    names: list[int] = []
-    for file in files:
-        names += getattr(file, "numbers", None) or range(
-            len(names), len(names) + channel_count(file)
-        )
-    return names

@@ -10,7 +10,7 @@ import torch
 
 from torchive.functional.frames import ShortFrames
 from torchive.stages.clocks.tracking import Clock, measure
-from torchive.stages.recording import Buffer, Processed, Recording, channel_count
+from torchive.stages.recording import Buffer, Recording
 
 _PIECE = 10  # seconds
 
@@ -56,7 +56,8 @@ def on_one_clock(files: Sequence[Recording], devices: list[Device], reference: i
             start += block.shape[1]
             yield piece
 
-    return Processed.of(base, pieces)
+    numbers = tuple(number for file in files for number in file.numbers)
+    return Recording(pieces, rate, numbers, base.frames, cached=True)
 
 
 def find_devices(files: Sequence[Recording], reference: int) -> list[Device]:
@@ -88,7 +89,7 @@ def find_devices(files: Sequence[Recording], reference: int) -> list[Device]:
 
 
 def _origins(files: Sequence[Recording]) -> list[tuple[Recording, int]]:
-    return [(file, channel) for file in files for channel in range(channel_count(file))]
+    return [(file, channel) for file in files for channel in range(file.channels)]
 
 
 def _at_rate(file: Recording, channels: list[int], rate: int) -> Recording:
@@ -104,7 +105,7 @@ def _at_rate(file: Recording, channels: list[int], rate: int) -> Recording:
             yield stream.resample_chunk(np.ascontiguousarray(block.T)).T
         yield stream.resample_chunk(np.zeros((0, len(channels)), np.float32), last=True).T
 
-    return Processed(pieces, rate)
+    return Recording(pieces, rate, tuple(channels), cached=True)
 
 
 def _retimed(buffer: Buffer, clock: Clock | None, start: int, count: int) -> np.ndarray:

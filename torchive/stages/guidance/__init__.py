@@ -22,10 +22,6 @@ def kinds_of(guidance: Guidance, recording: Recording, channels: int) -> list[Gu
         kinds.append(Activity(None, others))
     if guidance.direction is not None:
         array = checks.check_array(guidance.array)
-        origins = getattr(recording, "origins", None)
-        # An earlier stage may have left channels out. The rows are those of the whole file.
-        if origins is not None and max(origins) < len(array):
-            array = checks.check_array(array[list(origins)])
         if len(array) != channels:
             raise ValueError(
                 f"the array has {len(array)} microphones, but the recording has {channels} "

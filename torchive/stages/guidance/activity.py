@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import max_pool1d
 
+from torchive.stages.chunk import Chunk, SourceEstimate
 from torchive.stages.guidance.kind import GuidanceKind
 from torchive.stages.levels import power, ratio, relative, smooth
-from torchive.stages.segment import Segment, Talker
 
 _FAINTEST = (0.05, 0.01)  # of a talker's mean power: labels differ in what they count as speech
 
@@ -72,43 +72,43 @@ class Activity(GuidanceKind):
                 stacklevel=2,
             )
 
-    def _frames(self, segment: Segment) -> tuple[Tensor, Tensor]:
-        others = frame_activity(self.others, segment.times, segment.hop)
+    def _frames(self, chunk: Chunk) -> tuple[Tensor, Tensor]:
+        others = frame_activity(self.others, chunk.times, chunk.hop)
         if self.spans is None:
             return 1 - 0.7 * others, others
-        return frame_activity(self.spans, segment.times, segment.hop), others
+        return frame_activity(self.spans, chunk.times, chunk.hop), others
 
-    def weights(self, segment: Segment) -> Tensor:
-        return self._frames(segment)[0]
+    def weights(self, chunk: Chunk) -> Tensor:
+        return self._frames(chunk)[0]
 
-    def fit(self, segment: Segment, talker: Talker) -> float:
-        own, others = self._frames(segment)
-        level = (power(talker.output) * talker.mask)[segment.band].sum(0).cpu()
-        heard = [audible(level, segment.hop, faintest) for faintest in _FAINTEST]
+    def fit(self, chunk: Chunk, talker: SourceEstimate) -> float:
+        own, others = self._frames(chunk)
+        level = (power(talker.output) * talker.mask)[chunk.band].sum(0).cpu()
+        heard = [audible(level, chunk.hop, faintest) for faintest in _FAINTEST]
 
         def match(labels: Tensor) -> float:
-            return max(agreement(frames, labels, segment.hop) for frames in heard)
+            return max(agreement(frames, labels, chunk.hop) for frames in heard)
 
         fit = match(own) if self.spans is not None else 0.0
         if others.any():
             fit -= match(others)
         return fit / 0.03
 
-    def expects(self, segment: Segment) -> bool:
+    def expects(self, chunk: Chunk) -> bool:
         if self.spans is None:
             return True
         enough = min(1.5, float(self.spans.diff().max()) / 3)
-        return float(self.weights(segment).sum()) * segment.hop >= enough
+        return float(self.weights(chunk).sum()) * chunk.hop >= enough
 
-    def tells(self, segment: Segment) -> bool:
+    def tells(self, chunk: Chunk) -> bool:
         # Labels without a gap fit the steadiest sound best. The ends are cut off, and do not count.
-        own, others = self._frames(segment)
+        own, others = self._frames(chunk)
         return bool(others.any() or (own[2:-2] < 1).any())
 
-    def places(self, segment: Segment) -> bool:
-        return self.spans is not None and bool(self.weights(segment).any())
+    def places(self, chunk: Chunk) -> bool:
+        return self.spans is not None and bool(self.weights(chunk).any())
 
-    def decides(self, segment: Segment) -> bool:
+    def decides(self, chunk: Chunk) -> bool:
         # Labels that are on throughout would fit anybody who talks throughout.
-        own = self.weights(segment)
-        return min(float(own.sum()) / 3, float((1 - own).sum())) * segment.hop >= 1
+        own = self.weights(chunk)
+        return min(float(own.sum()) / 3, float((1 - own).sum())) * chunk.hop >= 1

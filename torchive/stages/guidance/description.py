@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 import torch
 
-from torchive.stages.guidance.voice import Encoder
-from torchive.stages.recording import ArrayRecording, Recording
+from torchive.segments import Span
+from torchive.stages.embedding import Encoder
+from torchive.stages.recording import ArrayRecording, Source
 
-Spans = Sequence[tuple[float, float]]
-Signal = tuple[Any, int] | str | os.PathLike[str] | Recording
+Signal = tuple[Any, int] | str | os.PathLike[str] | Source
 
 _LARGEST_ARRAY = 3.0  # metres; beyond it, microphones see a talker in different directions
 _SMALLEST_ARRAY = 0.002
@@ -37,8 +37,8 @@ class Guidance:
             optional ``threshold`` is the cosine similarity below which a voice counts as absent.
     """
 
-    activity: Spans | None = None
-    other_activity: Spans | None = None
+    activity: Sequence[Span] | None = None
+    other_activity: Sequence[Span] | None = None
     enrollment: Signal | None = None
     direction: float | Sequence[float] | None = None
     array: Any = None
@@ -59,7 +59,7 @@ class Guidance:
             check_array(self.array)
 
 
-def check_spans(spans: Spans | None, name: str) -> np.ndarray:
+def check_spans(spans: Sequence[Span] | None, name: str) -> np.ndarray:
     """Return ``(span, 2)`` seconds, without the spans of no length."""
     table = _numbers([] if spans is None else spans)
     if table is not None and table.size == 0:
@@ -117,9 +117,9 @@ def check_rate(sample_rate: Any, name: str = "sample_rate") -> int:
     return int(rate)
 
 
-def check_signal(signal: Any, name: str) -> Recording:
+def check_signal(signal: Any, name: str) -> Source:
     """Return ``(samples, sample_rate)``, or a reader, as a source."""
-    if isinstance(signal, Recording):
+    if isinstance(signal, Source):
         return signal
     if not isinstance(signal, tuple | list) or len(signal) != 2 or np.ndim(signal[1]):
         raise ValueError(f"{name} must be a pair (samples, sample_rate), or the path of a file")

@@ -5,9 +5,10 @@ import math
 import torch
 from torch import Tensor
 
+from torchive.functional.frames import InverseSpectrogram, Spectrogram
+from torchive.stages.chunk import Chunk, SourceEstimate
 from torchive.stages.guidance.kind import GuidanceKind
 from torchive.stages.levels import power, ratio, resample
-from torchive.stages.segment import Segment, Talker
 
 _SPEED_OF_SOUND = 343.0
 _TOLERANCE = 12.0  # degrees by which the given direction may be off
@@ -102,12 +103,9 @@ class Bearing:
         rate = min(sample_rate, _RATE)
         waveform = resample(waveform.cpu(), max(round(samples * rate / sample_rate), 1)).float()
         hop = max(rate // 62, 1)
-        window = torch.hann_window(4 * hop)
-        x = torch.stft(
-            waveform, 4 * hop, hop, window=window, pad_mode="constant", return_complex=True
-        )
+        x = Spectrogram(4 * hop, hop)(waveform)
         masked = x[channel] * self._share(x, torch.fft.rfftfreq(4 * hop, 1 / rate))
-        kept = torch.istft(masked, 4 * hop, hop, window=window, length=waveform.shape[1])
+        kept = InverseSpectrogram(4 * hop, hop)(masked, waveform.shape[1])
         return resample(kept, samples)
 
     def _share(self, x: Tensor, frequencies: Tensor) -> Tensor:
@@ -136,20 +134,20 @@ class Direction(GuidanceKind):
     def __init__(self, bearing: Bearing) -> None:
         self.bearing = bearing
 
-    def signal(self, segment: Segment) -> Tensor:
-        loudest = int(segment.waveform.square().sum(1).argmax())
-        kept = self.bearing.mask(segment.waveform, segment.rate, loudest)
-        return segment.module.analyze(kept.to(segment.waveform)[None])[0].abs()
+    def signal(self, chunk: Chunk) -> Tensor:
+        loudest = int(chunk.waveform.square().sum(1).argmax())
+        kept = self.bearing.mask(chunk.waveform, chunk.rate, loudest)
+        return chunk.module.analyze(kept.to(chunk.waveform)[None])[0].abs()
 
-    def fit(self, segment: Segment, talker: Talker) -> float:
-        return self.bearing.fit(talker.mixing, segment.frequencies) / 0.2
+    def fit(self, chunk: Chunk, talker: SourceEstimate) -> float:
+        return self.bearing.fit(talker.mixing, chunk.frequencies) / 0.2
 
-    def accepts(self, segment: Segment, talker: Talker) -> bool:
+    def accepts(self, chunk: Chunk, talker: SourceEstimate) -> bool:
         # Judged on the mixture, since a filter steered at nobody still seems to fit.
-        band = segment.band
-        return self.bearing.occupancy(segment.x[band], segment.frequencies[band]) > 0.02
+        band = chunk.band
+        return self.bearing.occupancy(chunk.x[band], chunk.frequencies[band]) > 0.02
 
-    def doubt(self, segment: Segment, talker: Talker) -> str:
+    def doubt(self, chunk: Chunk, talker: SourceEstimate) -> str:
         return (
             "nobody seems to speak from the given direction, so the output may be the wrong "
             "talker, or none. Azimuth turns from the array's x axis towards its y axis: check "

@@ -2,7 +2,7 @@
 
 from torch import Tensor
 
-from torchive.stages.segment import Segment, Talker
+from torchive.stages.chunk import Chunk, SourceEstimate
 
 
 class GuidanceKind:
@@ -11,38 +11,38 @@ class GuidanceKind:
     identifies = True
     """Whether it can pick the talker out wherever they sit."""
 
-    def weights(self, segment: Segment) -> Tensor | None:
+    def weights(self, chunk: Chunk) -> Tensor | None:
         """Return ``(frame,)`` in 0..1: when the talker may be speaking."""
         return None
 
-    def signal(self, segment: Segment) -> Tensor | None:
+    def signal(self, chunk: Chunk) -> Tensor | None:
         """Return a ``(freq, frame)`` magnitude in which the talker dominates."""
         return None
 
-    def fit(self, segment: Segment, talker: Talker) -> float:
+    def fit(self, chunk: Chunk, talker: SourceEstimate) -> float:
         """Return how well a source fits. A difference of one between sources is convincing."""
         raise NotImplementedError
 
-    def expects(self, segment: Segment) -> bool:
-        """Tell whether the talker can be in this segment at all."""
+    def expects(self, chunk: Chunk) -> bool:
+        """Tell whether the talker can be in this chunk at all."""
         return True
 
-    def tells(self, segment: Segment) -> bool:
-        """Tell whether it says anything at all about who the talker is in this segment."""
+    def tells(self, chunk: Chunk) -> bool:
+        """Tell whether it says anything at all about who the talker is in this chunk."""
         return True
 
-    def places(self, segment: Segment) -> bool:
-        """Tell whether the talker is known to speak in this segment."""
+    def places(self, chunk: Chunk) -> bool:
+        """Tell whether the talker is known to speak in this chunk."""
         return False
 
-    def decides(self, segment: Segment) -> bool:
-        """Tell whether this segment is a good one in which to meet the talker."""
-        return self.expects(segment)
+    def decides(self, chunk: Chunk) -> bool:
+        """Tell whether this chunk is a good one in which to meet the talker."""
+        return self.expects(chunk)
 
-    def accepts(self, segment: Segment, talker: Talker) -> bool:
+    def accepts(self, chunk: Chunk, talker: SourceEstimate) -> bool:
         """Tell whether a source is likely the talker, and not just the best of the wrong ones."""
         return True
 
-    def doubt(self, segment: Segment, talker: Talker) -> str:
+    def doubt(self, chunk: Chunk, talker: SourceEstimate) -> str:
         """Word the warning for the best source of a recording, which was not accepted."""
         raise NotImplementedError

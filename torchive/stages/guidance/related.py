@@ -9,10 +9,11 @@ import torch
 from torch import Tensor
 from torch.nn.functional import normalize
 
+from torchive.functional.frames import Spectrogram
+from torchive.stages.chunk import Chunk, SourceEstimate
 from torchive.stages.guidance.kind import GuidanceKind
 from torchive.stages.levels import power, ratio, relative, resample, smooth
-from torchive.stages.recording import Buffer, Recording
-from torchive.stages.segment import Segment, Talker
+from torchive.stages.recording import Buffer, Source
 
 _DRIFT_FRAMES = 10  # of onsets: how far two clocks may part from one block to the next
 
@@ -35,8 +36,7 @@ def onsets(waveform: Tensor, sample_rate: int) -> Tensor:
         waveform - waveform.mean(), max(round(len(waveform) * _RATE / sample_rate), 1)
     )
     waveform = ratio(waveform, waveform.abs().max()).float()
-    window = torch.hann_window(2 * hop)
-    x = torch.stft(waveform, 2 * hop, hop, window=window, pad_mode="constant", return_complex=True)
+    x = Spectrogram(2 * hop, hop)(waveform)
     edges = torch.linspace(2**0.5, hop**0.5, _BANDS + 1).square().round().long().tolist()
     level = torch.stack([power(x[a:b, :frames]).sum(0) for a, b in pairwise(edges)])
     # The first floor mutes the background in pauses, the second the bands that are empty.
@@ -99,7 +99,7 @@ def likeness(first: Tensor, second: Tensor) -> float:
 
 
 class Related(GuidanceKind):
-    def __init__(self, source: Recording, recording: Recording) -> None:
+    def __init__(self, source: Source, recording: Source) -> None:
         self.buffer = Buffer(source)
         self.own, self.levels, self.channel = _onsets(source)
         if not self.own.any():
@@ -114,10 +114,10 @@ class Related(GuidanceKind):
                 "wrong talker. Check that the two are of the same event.",
                 stacklevel=2,
             )
-        self._last: tuple[Segment, Tensor] | None = None
+        self._last: tuple[Chunk, Tensor] | None = None
 
-    def _follow_drift(self, segment: Segment) -> None:
-        first, last = (round(float(t) * FRAME_RATE) for t in segment.times[[0, -1]])
+    def _follow_drift(self, chunk: Chunk) -> None:
+        first, last = (round(float(t) * FRAME_RATE) for t in chunk.times[[0, -1]])
         start = max(first + self.lag - _DRIFT_FRAMES, 0)
         theirs = self.theirs[:, first:last]
         own = self.own[:, start : max(last + self.lag + _DRIFT_FRAMES, 0)]
@@ -126,38 +126,38 @@ class Related(GuidanceKind):
             if score > chance(theirs, own) + 1:
                 self.lag = start + lag - first
 
-    def signal(self, segment: Segment) -> Tensor:
-        if self._last is None or self._last[0] is not segment:
-            self._follow_drift(segment)
+    def signal(self, chunk: Chunk) -> Tensor:
+        if self._last is None or self._last[0] is not chunk:
+            self._follow_drift(chunk)
             rate = self.buffer.source.sample_rate
-            start = round((segment.start / segment.rate + self.lag / FRAME_RATE) * rate)
-            samples = np.zeros(math.ceil(segment.length * rate / segment.rate), np.float32)
+            start = round((chunk.start / chunk.rate + self.lag / FRAME_RATE) * rate)
+            samples = np.zeros(math.ceil(chunk.length * rate / chunk.rate), np.float32)
             first = last = min(max(-start, 0), len(samples))
             if first < len(samples):
                 part = self.buffer.read(start + first, start + len(samples))[self.channel]
                 last += len(part)
                 samples[first:last] = part
-            waveform = resample(torch.from_numpy(samples), segment.length)
-            waveform = ratio(waveform, waveform.abs().max()).to(segment.waveform)
-            spectrogram = segment.module.analyze(waveform[None])[0]
-            centres = (segment.times - segment.times[0]) * rate
+            waveform = resample(torch.from_numpy(samples), chunk.length)
+            waveform = ratio(waveform, waveform.abs().max()).to(chunk.waveform)
+            spectrogram = chunk.module.analyze(waveform[None])[0]
+            centres = (chunk.times - chunk.times[0]) * rate
             covered = ((centres >= first) & (centres <= last)).to(spectrogram.device)
-            self._last = segment, related_pilot(spectrogram, covered, segment.hop)
+            self._last = chunk, related_pilot(spectrogram, covered, chunk.hop)
         return self._last[1]
 
-    def fit(self, segment: Segment, talker: Talker) -> float:
-        band = segment.band
-        return likeness(self.signal(segment)[band], talker.output[band].abs()) / 0.1
+    def fit(self, chunk: Chunk, talker: SourceEstimate) -> float:
+        band = chunk.band
+        return likeness(self.signal(chunk)[band], talker.output[band].abs()) / 0.1
 
-    def expects(self, segment: Segment) -> bool:
+    def expects(self, chunk: Chunk) -> bool:
         # While the talker is silent, their microphone still picks up the others, more faintly.
-        edges = segment.times[[0, -1]] + self.lag / FRAME_RATE
+        edges = chunk.times[[0, -1]] + self.lag / FRAME_RATE
         first, last = edges.round().clamp_min(0).long().tolist()
         loud = np.sort(self.levels)[-min(len(self.levels) // 20 + 1, 10)]
         return bool((self.levels[first : last + 1] > 0.1 * loud).sum() >= 2)
 
 
-def _onsets(source: Recording) -> tuple[Tensor, np.ndarray, int]:
+def _onsets(source: Source) -> tuple[Tensor, np.ndarray, int]:
     """Return a whole source's onsets, its power in each second, and its loudest channel."""
     rate, pieces, levels = source.sample_rate, [], []
     for block in source.blocks(10 * rate):

@@ -1,28 +1,27 @@
 """The stage that finds and mends faulty microphones."""
 
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 
 import numpy as np
 
 from torchive.stages.microphones.findings import Finding
 from torchive.stages.microphones.screening import Screen
-from torchive.stages.recording import Processed, Recording, blockwise
+from torchive.stages.recording import Recording, blockwise
 
 
-class Screened(Processed):
+class Screened(Recording):
     """A recording with its faults mended. What was found is known once it has been read through.
 
     Args:
-        recording: with so many ``channels``
         reference: the channel whose level and timing count
-        names: each channel's number for the user
     """
 
-    def __init__(self, recording: Recording, reference: int, names: Sequence[int]) -> None:
-        super().__init__(self._pieces, recording.sample_rate, getattr(recording, "frames", None))
-        self.recording, self.reference, self.names = recording, reference, names
-        self.gains: list[float] = [1.0] * len(names)
+    def __init__(self, recording: Recording, reference: int) -> None:
+        self.recording, self.reference, self.names = recording, reference, recording.numbers
+        super().__init__(self._pieces, recording.sample_rate, self.names, recording.frames)
+        self.cached = True
+        self.gains: list[float] = [1.0] * len(self.names)
         self.screen: Screen | None = None
 
     def _pieces(self) -> Iterator[np.ndarray]:

@@ -8,7 +8,7 @@ from torchive.stages.levels import power, ratio
 from torchive.stages.microphones import limits
 from torchive.stages.microphones.moments import Bands, runs, widened
 from torchive.stages.pitch import pitches, seems_speech
-from torchive.stages.speech import HOP, speech_chance
+from torchive.stages.vad import HOP, speech_probability
 
 _VOWEL_BANDS = 4
 _RINGING = 20  # frames for which a bang may ring on
@@ -26,7 +26,7 @@ def find(bands: Bands, samples: Tensor, array: list[int]) -> Tensor | None:
     if total[loud].sum() <= limits.OUTWEIGHS * total[~loud].sum():
         return None
     waveform, hop, rate = samples[array[0]], bands.frames.hop, bands.rate
-    during, chance = widened(loud, 1), speech_chance(waveform[None], rate)[0]
+    during, chance = widened(loud, 1), speech_probability(waveform[None], rate)[0]
     chance = chance[(torch.arange(len(loud)) * hop / rate / HOP).long().clamp_max(len(chance) - 1)]
     quiet = waveform * ~during.repeat_interleave(hop)[: len(waveform)]
     elsewhere = float((chance > 0.5)[~widened(loud, _RINGING)].sum()) * hop / rate

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from torchive.modules.waveform import WaveformExtractor
-from torchive.stages.recording import Buffer, Recording
-from torchive.stages.segment import Segment, Talker
+from torchive.stages.chunk import Chunk, SourceEstimate
+from torchive.stages.recording import Buffer, OverlapAdd, Recording
 from torchive.stages.talkers.thresholds import LIMITS
 
 _CURVE_STEP = 0.25  # seconds
@@ -28,26 +28,16 @@ class Extracted(NamedTuple):
 
 
 class Blocks:
-    """Cuts a recording into segments that overlap."""
+    """Cuts a recording into chunks that overlap."""
 
     def __init__(self, source: Recording, module: WaveformExtractor) -> None:
         self.buffer, self.module, self.rate = Buffer(source), module, source.sample_rate
         self.overlap = round(LIMITS.overlap * self.rate)
-        self.length: int | None = getattr(source, "frames", None)
+        self.length: int | None = source.frames
         self._whole: np.ndarray | None = None  # a short recording, which is then read only once
-        self.channels = len(self.buffer.read(0, 1))
+        self.channels, self.recording = source.channels, source
 
-    def origin(self, channel: int) -> int:
-        """Return the file's number of a channel."""
-        origins = getattr(self.buffer.source, "origins", None)
-        return channel if origins is None else int(origins[channel])
-
-    def gain(self, channel: int) -> float:
-        """Return the factor by which an earlier stage has scaled a channel."""
-        gains = getattr(self.buffer.source, "gains", None)
-        return 1.0 if gains is None else float(gains[channel])
-
-    def segment(self, start: int, stop: int | None = None) -> Segment:
+    def chunk(self, start: int, stop: int | None = None) -> Chunk:
         """Return the block that begins at a sample, and that ends by ``stop``."""
         block, longest = (round(n * self.rate) for n in (LIMITS.block, LIMITS.longest))
         if self._whole is None:
@@ -59,20 +49,20 @@ class Blocks:
             self.length = start + count
             self._whole = self._whole if start else samples
         count = count if stop is None else min(count, stop - start)
-        return Segment(self.module, samples[:, : block if count > longest else count], start)
+        return Chunk(self.module, samples[:, : block if count > longest else count], start)
 
-    def segments(self, start: int = 0, stop: int | None = None) -> Iterator[Segment]:
+    def chunks(self, start: int = 0, stop: int | None = None) -> Iterator[Chunk]:
         """Yield the blocks from one sample to another, or to the end."""
         while True:
-            segment = self.segment(start, stop)
-            start, last = segment.stop - self.overlap, segment.stop in (stop, self.length)
-            yield segment
+            chunk = self.chunk(start, stop)
+            start, last = chunk.stop - self.overlap, chunk.stop in (stop, self.length)
+            yield chunk
             if last:
                 return
 
-    def ends(self, segment: Segment) -> bool:
-        """Tell whether a segment reaches the end of the recording."""
-        return segment.stop == self.length
+    def ends(self, chunk: Chunk) -> bool:
+        """Tell whether a chunk reaches the end of the recording."""
+        return chunk.stop == self.length
 
     def measure(self) -> int:
         """Return the length, reading to the end if nothing else tells it."""
@@ -86,21 +76,17 @@ class Seams:
 
     def __init__(self, blocks: Blocks) -> None:
         self.blocks = blocks
-        self.rise = np.sin(np.linspace(0, np.pi / 2, blocks.overlap, dtype=np.float32)) ** 2
-        self.tail: np.ndarray | None = None
+        self.join = OverlapAdd(blocks.overlap)
 
-    def piece(self, segment: Segment, talker: Talker) -> Extracted:
-        """Return a segment's talker at the recording's level, up to where the next one begins."""
-        overlap, scale = len(self.rise), segment.peak / self.blocks.gain(talker.reference)
-        both = [segment.sound(talker.output), segment.waveform[talker.reference]]
+    def piece(self, chunk: Chunk, talker: SourceEstimate) -> Extracted:
+        """Return a chunk's talker at the recording's level, up to where the next one begins."""
+        gains = self.blocks.recording.gains
+        scale = chunk.peak / (gains[talker.reference] if gains else 1)
+        both = [chunk.sound(talker.output), chunk.waveform[talker.reference]]
         signals = np.stack([signal.cpu().numpy() for signal in both]) * scale
-        if self.tail is not None:
-            signals[:, :overlap] = signals[:, :overlap] * self.rise + self.tail * (1 - self.rise)
-        if not self.blocks.ends(segment):
-            signals, self.tail = signals[:, :-overlap], signals[:, -overlap:].copy()
-        samples, heard = signals
+        samples, heard = self.join(signals, self.blocks.ends(chunk))
 
-        edges = np.array([segment.start, segment.start + len(samples)])
-        times = np.arange(*np.ceil(edges / (_CURVE_STEP * segment.rate))) * _CURVE_STEP
-        curve = np.interp(times, segment.times.numpy(), talker.pilot.cpu().numpy())
+        edges = np.array([chunk.start, chunk.start + len(samples)])
+        times = np.arange(*np.ceil(edges / (_CURVE_STEP * chunk.rate))) * _CURVE_STEP
+        curve = np.interp(times, chunk.times.numpy(), talker.pilot.cpu().numpy())
         return Extracted(samples, heard - samples, curve.astype(np.float32))

@@ -1,4 +1,4 @@
-"""Starts for a guided search: a segment's frames, always split two to four ways."""
+"""Starts for a guided search: a chunk's frames, always split two to four ways."""
 
 import torch
 from torch import Tensor

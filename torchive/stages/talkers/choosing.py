@@ -5,10 +5,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from torchive.stages.chunk import Chunk, SourceEstimate
 from torchive.stages.guidance.kind import GuidanceKind
 from torchive.stages.guidance.voice import Voice
 from torchive.stages.levels import power
-from torchive.stages.segment import Segment, Talker
 from torchive.stages.talkers.people import People, Person
 from torchive.stages.talkers.roster import Scene
 from torchive.stages.talkers.search import accepted, fit, joint_pilots, same_source, weights
@@ -18,25 +18,25 @@ from torchive.stages.talkers.tracks import Track, takes_in
 
 
 class Choice:
-    """Keeps to the person who is ``talker`` in ``segment``, until the guidance prefers another."""
+    """Keeps to the person who is ``talker`` in ``chunk``, until the guidance prefers another."""
 
     def __init__(
-        self, people: People, kinds: Sequence[GuidanceKind], segment: Segment, talker: Talker
+        self, people: People, kinds: Sequence[GuidanceKind], chunk: Chunk, talker: SourceEstimate
     ) -> None:
         self.people, self.kinds, self.track = people, kinds, Track()
         self.identifying = [kind for kind in kinds if kind.identifies]
         voices = [kind for kind in kinds if isinstance(kind, Voice)]
-        self.voice_fit = fit(segment, talker, voices)
+        self.voice_fit = fit(chunk, talker, voices)
 
-        self.first: tuple[int, Talker] | None = segment.start, talker
+        self.first: tuple[int, SourceEstimate] | None = chunk.start, talker
         self.roams = False
 
-        scene = people.roster.hear(segment)
+        scene = people.roster.hear(chunk)
         voiced = [position for position in scene.positions if position.speaks]
         # The fourth power leaves a position out that only shares some frames with the talker.
         parts = {p: scene.passed(talker, [p]) ** 4 * scene.shares([p]).sum() for p in voiced}
         self.anchor = max(parts, key=parts.__getitem__, default=None)
-        self.track.remember(segment, talker, talker.pilot, [self.anchor] if self.anchor else [])
+        self.track.remember(chunk, talker, talker.pilot, [self.anchor] if self.anchor else [])
 
     def person(self, groups: Sequence[Person]) -> Person | None:
         """Return the one of ``groups`` who is the talker."""
@@ -44,49 +44,49 @@ class Choice:
         alone = Person((anchor,)) if anchor in self.people.roster.positions and anchor else None
         return next((person for person in groups if anchor in person.positions), alone)
 
-    def extract(self, segment: Segment) -> Talker:
+    def extract(self, chunk: Chunk) -> SourceEstimate:
         """Return the talker in a block."""
-        allowed = weights(segment, self.kinds)
-        if not segment.peak or (allowed is not None and not allowed.any()):
-            return self.track.pause(segment)
-        scene = self.people.roster.hear(segment)
+        allowed = weights(chunk, self.kinds)
+        if not chunk.peak or (allowed is not None and not allowed.any()):
+            return self.track.pause(chunk)
+        scene = self.people.roster.hear(chunk)
         groups = self.people.groups()
         person = self._choose(scene, groups)
         if person is not None and (roaming := self._roaming(scene, person, groups)):
             talker = roaming
-            self.track.remember(segment, talker, talker.pilot, [])
+            self.track.remember(chunk, talker, talker.pilot, [])
         elif person is not None and scene.holds(person.positions):
             talker = self.track.extract(scene, person, allowed)
-        elif any(kind.places(segment) for kind in self.kinds):
-            talker = self.track.carry(segment, allowed)
+        elif any(kind.places(chunk) for kind in self.kinds):
+            talker = self.track.carry(chunk, allowed)
         else:
-            talker = self.track.pause(segment) if person else self.track.carry(segment, None)
+            talker = self.track.pause(chunk) if person else self.track.carry(chunk, None)
         self.people.thin_out()
         return talker
 
-    def _roaming(self, scene: Scene, person: Person, groups: list[Person]) -> Talker | None:
+    def _roaming(self, scene: Scene, person: Person, groups: list[Person]) -> SourceEstimate | None:
         """Return the talker as found without their positions, if these cannot keep up with them.
 
         Somebody who walks is seldom long enough in one place to make it a position. The extractor
         follows them by itself, and is trusted for as long as it takes in nobody else.
         """
-        segment, free = scene.segment, None
-        if self.first is not None and self.first[0] == segment.start:
+        chunk, free = scene.chunk, None
+        if self.first is not None and self.first[0] == chunk.start:
             free, self.first = self.first[1], None
         others = [g for g in groups if scene.holds(set(g.positions) - set(person.positions))]
         rivals = [group for group in others if self.people.differ(person, group)]
         self.roams |= person.walks
         if not (self.roams or (scene.holds(person.positions) and (free or others != rivals))):
             return None
-        free = free or segment.solve(joint_pilots(segment, self.identifying)[0])
+        free = free or chunk.solve(joint_pilots(chunk, self.identifying)[0])
         if not self.roams and same_source(free, scene.sketch(person.positions), LIMITS.settled):
             return None
         if person.walks and scene.holds(person.positions):
-            level = power(free.output)[segment.band]
-            covered = (level * scene.mask(person.positions)[segment.band]).sum()
+            level = power(free.output)[chunk.band]
+            covered = (level * scene.mask(person.positions)[chunk.band]).sum()
             if covered > LIMITS.covered * level.sum():
                 return None
-        if takes_in(scene, free, rivals) or not accepted(segment, free, self.identifying):
+        if takes_in(scene, free, rivals) or not accepted(chunk, free, self.identifying):
             return None
         self.roams = True
         return free
@@ -104,20 +104,20 @@ class Choice:
 
     def _preferred(self, scene: Scene, known: Person | None, others: list[Person]) -> Person | None:
         """Return somebody whom the guidance surely prefers in this block."""
-        segment = scene.segment
-        kinds = [kind for kind in self.identifying if kind.decides(segment)]
-        if not (kinds and others and all(kind.expects(segment) for kind in self.identifying)):
+        chunk = scene.chunk
+        kinds = [kind for kind in self.identifying if kind.decides(chunk)]
+        if not (kinds and others and all(kind.expects(chunk) for kind in self.identifying)):
             return None
         if known is not None and scene.holds(known.positions):
-            least = fit(segment, scene.sketch(known.positions), kinds)
+            least = fit(chunk, scene.sketch(known.positions), kinds)
         elif all(isinstance(kind, Voice) for kind in kinds):
             least = self.voice_fit  # over hours, somebody passes the threshold by chance
         else:
-            least = fit(segment, self.track.pause(segment), kinds)
+            least = fit(chunk, self.track.pause(chunk), kinds)
         best, least = None, least + LIMITS.sure
         for person in others:
             sketch = scene.sketch(person.positions)
-            if (score := fit(segment, sketch, kinds)) > least and accepted(segment, sketch, kinds):
+            if (score := fit(chunk, sketch, kinds)) > least and accepted(chunk, sketch, kinds):
                 best, least = person, score
         return best
 
@@ -158,7 +158,7 @@ def _hands_over(scene: Scene, known: Person, new: Person) -> bool:
     """Tell whether one position falls silent before the other begins, and is not heard again."""
     before, after = (np.flatnonzero(scene.active(p.positions, LIMITS.pure)) for p in (known, new))
     return bool(
-        len(before) and len(after) and (before[-1] - after[0]) * scene.segment.hop < LIMITS.gap
+        len(before) and len(after) and (before[-1] - after[0]) * scene.chunk.hop < LIMITS.gap
     )
 
 

@@ -7,10 +7,10 @@ import numpy as np
 import torch
 
 from torchive.modules.waveform import WaveformExtractor
+from torchive.stages.chunk import Chunk, SourceEstimate
 from torchive.stages.guidance import kinds_of
 from torchive.stages.guidance.description import Guidance
 from torchive.stages.recording import Recording
-from torchive.stages.segment import Segment, Talker
 from torchive.stages.talkers.blocks import Blocks, Extracted, Seams
 from torchive.stages.talkers.choosing import Choice
 from torchive.stages.talkers.hearing import Speech
@@ -31,9 +31,9 @@ def follow(
     """Yield the talker whom the guidance means, or else the most prominent one."""
     blocks = Blocks(recording, module)
     seams = Seams(blocks)
-    for segment, talker in _followed(blocks, guidance):
-        piece = seams.piece(segment, talker)
-        del segment, talker
+    for chunk, talker in _followed(blocks, guidance):
+        piece = seams.piece(chunk, talker)
+        del chunk, talker
         yield piece
 
 
@@ -46,40 +46,37 @@ def lone_microphone(recording: Recording) -> Iterator[Extracted]:
         )
 
 
-def _followed(blocks: Blocks, guidance: Guidance) -> Iterator[tuple[Segment, Talker]]:
-    kinds = kinds_of(guidance, blocks.buffer.source, blocks.channels)
+def _followed(blocks: Blocks, guidance: Guidance) -> Iterator[tuple[Chunk, SourceEstimate]]:
+    kinds = kinds_of(guidance, blocks.recording, blocks.channels)
     people = People(guidance.encoder)
-    start, segment, talker, doubts = scout(blocks, kinds, people)
+    start, chunk, talker, doubts = scout(blocks, kinds, people)
     for doubt in doubts:
         warnings.warn(doubt, stacklevel=2)
     if start:
         track = Track()
-        track.remember(segment, talker, talker.pilot, [])
-        for before in blocks.segments(0, start + blocks.overlap):
+        track.remember(chunk, talker, talker.pilot, [])
+        for before in blocks.chunks(0, start + blocks.overlap):
             passed = track.passed(before)  # a word that was missed stays
             yield before, track.pause(before, passed * Speech.of(before, passed).frames())
 
-    if segment.start == start and blocks.ends(segment):
-        yield segment, talker
-        if kinds or not _speech_remains(segment, talker):
+    if chunk.start == start and blocks.ends(chunk):
+        yield chunk, talker
+        if kinds or not _speech_remains(chunk, talker):
             return
-        choice = Choice(people, kinds, segment, talker)
+        choice = Choice(people, kinds, chunk, talker)
     else:
-        choice = Choice(people, kinds, segment, talker)
+        choice = Choice(people, kinds, chunk, talker)
         del talker
-        for segment in blocks.segments(start):
-            yield segment, choice.extract(segment)
+        for chunk in blocks.chunks(start):
+            yield chunk, choice.extract(chunk)
     if not kinds:
         choice.warn_of_others((blocks.measure() - start) / blocks.rate)
 
 
-def _speech_remains(segment: Segment, talker: Talker) -> bool:
+def _speech_remains(chunk: Chunk, talker: SourceEstimate) -> bool:
     """Tell whether enough speech was removed from a clip to make it worth a search for people."""
     least = LIMITS.worth_telling
-    return (
-        segment.length > 2 * least * segment.rate
-        and Speech.of(segment, talker.rest).seconds > least
-    )
+    return chunk.length > 2 * least * chunk.rate and Speech.of(chunk, talker.rest).seconds > least
 
 
 @torch.no_grad()
@@ -88,6 +85,6 @@ def nearest_channel(recording: Recording, module: WaveformExtractor, guidance: G
     blocks = Blocks(recording, module)
     kinds = kinds_of(guidance, recording, blocks.channels)
     people = People(guidance.encoder)
-    _, segment, talker, _ = scout(blocks, kinds, people)
-    person = Choice(people, kinds, segment, talker).person(people.groups())
-    return blocks.origin(person.nearest_channel(talker.reference) if person else talker.reference)
+    _, chunk, talker, _ = scout(blocks, kinds, people)
+    person = Choice(people, kinds, chunk, talker).person(people.groups())
+    return person.nearest_channel(talker.reference) if person else talker.reference

@@ -7,7 +7,7 @@ import numpy as np
 from torch import Tensor
 from torch.nn.functional import normalize
 
-from torchive.stages.guidance import voice
+from torchive.stages import embedding as voice
 from torchive.stages.pitch import PitchEncoder
 from torchive.stages.talkers.roster import VOICE_RATE, Position, Roster
 from torchive.stages.talkers.thresholds import LIMITS

@@ -12,9 +12,9 @@ from torch.nn.functional import max_pool1d
 from torchive.functional import equations as fn
 from torchive.functional.mixture import DEAD
 from torchive.kernels import ops
-from torchive.stages import speech
+from torchive.stages import vad
+from torchive.stages.chunk import Chunk, SourceEstimate
 from torchive.stages.levels import power, ratio, resample
-from torchive.stages.segment import Segment, Talker
 from torchive.stages.talkers.likeness import bearings
 from torchive.stages.talkers.masks import position_masks
 from torchive.stages.talkers.positions import Found, find_positions
@@ -94,18 +94,18 @@ class Position:
 
 
 class Scene:
-    """A segment, and the positions that are heard in it."""
+    """A chunk, and the positions that are heard in it."""
 
-    def __init__(self, segment: Segment, positions: Iterable[Position]) -> None:
-        self.segment, self.stride = segment, _stride(segment)
-        self.positions = [position for position in positions if segment.start in position.shares]
+    def __init__(self, chunk: Chunk, positions: Iterable[Position]) -> None:
+        self.chunk, self.stride = chunk, _stride(chunk)
+        self.positions = [position for position in positions if chunk.start in position.shares]
 
     def shares(self, positions: Iterable[Position], spoken: bool = False) -> np.ndarray:
         """Return the share of each frame's sound that comes from some positions."""
-        frames = np.arange(len(self.segment.times))
+        frames = np.arange(len(self.chunk.times))
         steps, total = frames[:: self.stride], np.zeros(len(frames))
         for position in set(positions).intersection(self.positions):
-            total += np.interp(frames, steps, position.shares[self.segment.start][int(spoken)])
+            total += np.interp(frames, steps, position.shares[self.chunk.start][int(spoken)])
         return total.clip(0, 1)
 
     def only_noise(self) -> bool:
@@ -118,43 +118,41 @@ class Scene:
 
     def active(self, positions: Iterable[Position], least: float = LIMITS.active) -> np.ndarray:
         """Tell for each frame whether it lies in a span of some positions."""
-        times, step = self.segment.times.numpy(), self.stride * self.segment.hop
+        times, step = self.chunk.times.numpy(), self.stride * self.chunk.hop
         on = self.shares(positions, spoken=True) > least
         return inside(spans_of(on[:: self.stride], times[:: self.stride], step), times)
 
     @cached_property
     def masks(self) -> Tensor:
         """Each position's share of each point, ``(position, freq, frame)``."""
-        segment = self.segment
+        chunk = self.chunk
         shares = np.stack([self.shares([position]) for position in self.positions])
-        bins = int((segment.frequencies <= VOICE_RATE / 2).sum())
-        return position_masks(
-            segment.x, torch.from_numpy(shares).float().to(segment.x.device), bins
-        )
+        bins = int((chunk.frequencies <= VOICE_RATE / 2).sum())
+        return position_masks(chunk.x, torch.from_numpy(shares).float().to(chunk.x.device), bins)
 
     def mask(self, positions: Iterable[Position]) -> Tensor:
         """Return the share of each point that comes from some positions, ``(freq, frame)``."""
         wanted = set(positions)
         return self.masks[[position in wanted for position in self.positions]].sum(0)
 
-    def passed(self, talker: Talker, positions: Iterable[Position]) -> float:
+    def passed(self, talker: SourceEstimate, positions: Iterable[Position]) -> float:
         """Return the share of the sound of some positions that an extraction has kept."""
-        positions, band = list(positions), self.segment.band
+        positions, band = list(positions), self.chunk.band
         points = self.mask(positions)[band].square() * self.mask(positions)[band].mean(0).square()
         heard = power(talker.heard[band])
         points = points * ratio(heard, heard + heard.mean(-1, keepdim=True))
         return float(ratio((points * talker.mask[band]).sum(), points.sum()))
 
-    def sketch(self, positions: Iterable[Position], reference: int | None = None) -> Talker:
+    def sketch(self, positions: Iterable[Position], reference: int | None = None) -> SourceEstimate:
         """Return the linear filter that comes nearest to the mask: quick, and enough to judge."""
-        positions, segment, mixture = list(positions), self.segment, self.segment.mixture
-        reference = segment.live_channel(reference)
+        positions, chunk, mixture = list(positions), self.chunk, self.chunk.mixture
+        reference = chunk.live_channel(reference)
         masked = mixture.packed[:, :, reference, : mixture.frames] * self.mask(positions)
         separating = mixture.nearest_filter(masked)
         mixing = ops.multiply(mixture.covariance, separating)[0][0]
-        return Talker(
+        return SourceEstimate(
             mixture.filtered(fn.scaled(separating, mixture.peaks))[0],
-            segment.x[:, reference],
+            chunk.x[:, reference],
             separating[0],
             mixing * fn.inverse(mixing[:, reference, None]),
             reference,
@@ -170,14 +168,14 @@ class Roster:
         self.times: dict[int, np.ndarray] = {}  # of each block's steps
         self.step = LIMITS.step
 
-    def hear(self, segment: Segment) -> Scene:
-        """Return who is heard in a segment, and learn from it if it is new."""
-        if segment.start in self.times or not segment.peak:
-            return Scene(segment, self.positions)
-        stride = _stride(segment)
-        self.step = stride * segment.hop
-        self.times[segment.start] = times = segment.times.numpy()[::stride].copy()
-        frames, known = bearings(segment.x[segment.band, :, ::stride]), self.positions
+    def hear(self, chunk: Chunk) -> Scene:
+        """Return who is heard in a chunk, and learn from it if it is new."""
+        if chunk.start in self.times or not chunk.peak:
+            return Scene(chunk, self.positions)
+        stride = _stride(chunk)
+        self.step = stride * chunk.hop
+        self.times[chunk.start] = times = chunk.times.numpy()[::stride].copy()
+        frames, known = bearings(chunk.x[chunk.band, :, ::stride]), self.positions
         found = find_positions(
             _comparable([*(position.frames for position in known), frames]),
             np.concatenate([*(position.times for position in known), times]),
@@ -186,12 +184,12 @@ class Roster:
         self._link(found, frames[..., :0])
         for position, shares in zip(self.positions, found.shares, strict=True):
             if len(spans_of(shares > LIMITS.active, times, self.step)):
-                position.shares[segment.start] = np.stack([shares, shares])
-        scene = Scene(segment, self.positions)
+                position.shares[chunk.start] = np.stack([shares, shares])
+        scene = Scene(chunk, self.positions)
         for position in scene.positions:
             _listen(scene, position)
             purity = found.purity[self.positions.index(position)]
-            shares = position.shares[segment.start][int(position.speaks)]
+            shares = position.shares[chunk.start][int(position.speaks)]
             _refresh(position, frames, times, np.minimum(purity, shares))
         for position in self.positions:
             if len(position.times) <= LIMITS.seed // 2:
@@ -238,8 +236,8 @@ class Roster:
         return spans_of(np.concatenate([*totals.values()]) > LIMITS.active, times, self.step)
 
 
-def _stride(segment: Segment) -> int:
-    return max(round(LIMITS.step / segment.hop), 1)
+def _stride(chunk: Chunk) -> int:
+    return max(round(LIMITS.step / chunk.hop), 1)
 
 
 def _comparable(parts: list[Tensor]) -> Tensor:
@@ -267,34 +265,32 @@ def _refresh(position: Position, frames: Tensor, times: np.ndarray, shares: np.n
 
 def _listen(scene: Scene, position: Position) -> None:
     """Add to a position how much it spoke in a scene, how loud, and in what voice."""
-    segment, shares = scene.segment, scene.shares([position])
-    times = segment.times.numpy() - segment.start / segment.rate
-    sound = segment.sound(scene.sketch([position]).output).cpu()
-    chance = speech.speech_chance(sound[None], segment.rate)
+    chunk, shares = scene.chunk, scene.shares([position])
+    times = chunk.times.numpy() - chunk.start / chunk.rate
+    sound = chunk.sound(scene.sketch([position]).output).cpu()
+    chance = vad.speech_probability(sound[None], chunk.rate)
     near = max_pool1d(chance, 17, 1, 8)[0] > 0.5  # a word's edges and its reverberation count too
     chance, near = (
-        np.interp(times, np.arange(len(curve)) * speech.HOP, curve.float().numpy())
+        np.interp(times, np.arange(len(curve)) * vad.HOP, curve.float().numpy())
         for curve in (chance[0], near)
     )
-    position.shares[segment.start][1] *= near[:: scene.stride]
+    position.shares[chunk.start][1] *= near[:: scene.stride]
     # Where it is mixed with other sound, the detector hears that as well.
-    seconds = float(shares[shares > LIMITS.active].sum()) * segment.hop
+    seconds = float(shares[shares > LIMITS.active].sum()) * chunk.hop
     position.sound += seconds
-    position.clear += (
-        float(((shares > LIMITS.alone) & (chance > LIMITS.surely)).sum()) * segment.hop
-    )
+    position.clear += float(((shares > LIMITS.alone) & (chance > LIMITS.surely)).sum()) * chunk.hop
     position.speech += seconds * float(np.average(chance, weights=shares**4))
 
-    level = power(segment.x[segment.band][::4]).float()
+    level = power(chunk.x[chunk.band][::4]).float()
     decibels = 10 * (level + 1e-6 * level.mean((0, 2), keepdim=True) + 1e-30).log10()
-    own = scene.mask([position])[segment.band][::4, None]
-    energy = float((level * own).mean(1).sum()) * segment.hop * segment.peak**2
+    own = scene.mask([position])[chunk.band][::4, None]
+    energy = float((level * own).mean(1).sum()) * chunk.hop * chunk.peak**2
     position.energy += energy
     with_it, without = ((decibels * m).sum((0, 2)) / (m.sum() + 1e-6) for m in (own, 1 - own))
     position.contrast = position.contrast + seconds * (with_it - without).cpu().numpy()
 
     if len(position.voice) < LIMITS.voice_sample * VOICE_RATE:
-        sound = resample(sound, max(round(len(sound) * VOICE_RATE / segment.rate), 1)).float()
-        clear = spans_of((shares > LIMITS.pure) & (chance > 0.5), times, segment.hop)
+        sound = resample(sound, max(round(len(sound) * VOICE_RATE / chunk.rate), 1)).float()
+        clear = spans_of((shares > LIMITS.pure) & (chance > 0.5), times, chunk.hop)
         for first, last in (clear.clip(0) * VOICE_RATE).astype(int):
             position.add_voice(sound[first:last] / (sound.std() + 1e-30))

@@ -9,11 +9,11 @@ import torch
 
 from torchive.functional.mixture import DEAD
 from torchive.modules.waveform import WaveformExtractor
+from torchive.stages.chunk import Chunk, SourceEstimate
+from torchive.stages.embedding import Encoder
 from torchive.stages.guidance.description import Guidance
-from torchive.stages.guidance.voice import Encoder
 from torchive.stages.levels import power, ratio, smooth
 from torchive.stages.recording import Recording
-from torchive.stages.segment import Segment, Talker
 from torchive.stages.talkers.blocks import Blocks, Extracted, Seams
 from torchive.stages.talkers.following import follow, lone_microphone
 from torchive.stages.talkers.hearing import Speech
@@ -34,7 +34,7 @@ class Talkers:
 
     Attributes:
         spans: for each person in order of appearance, ``(span, 2)`` in seconds
-        channels: for each, the file's channel that they are given at
+        references: for each, the channel that they are given at
     """
 
     @torch.no_grad()
@@ -50,12 +50,12 @@ class Talkers:
         people, levels = People(encoder), np.zeros(blocks.channels)
         self.roster = people.roster
         voiced = [np.zeros((0, 2))]
-        for segment in blocks.segments():
-            self.roster.hear(segment)
+        for chunk in blocks.chunks():
+            self.roster.hear(chunk)
             people.thin_out()
-            levels += segment.waveform.square().sum(1).cpu().numpy()
+            levels += chunk.waveform.square().sum(1).cpu().numpy()
             if not any(position.speaks for position in self.roster.positions):
-                voiced.append(Speech.at_microphone(segment).spans())
+                voiced.append(Speech.at_microphone(chunk).spans())
         live, usual = (
             levels >= DEAD * levels.max(),
             module.extractor.reference_channel % len(levels),
@@ -75,7 +75,6 @@ class Talkers:
         if not self.people and len(anybody := union(np.concatenate(voiced)).clip(0, seconds)):
             self.spans, self.references = [anybody], [self.reference]
         _warn_of_count(len(self.spans), count)
-        self.channels = [blocks.origin(channel) for channel in self.references]
 
     @torch.no_grad()
     def tracks(self) -> Iterator[list[Extracted]]:
@@ -84,8 +83,8 @@ class Talkers:
             yield from ([piece] for piece in (self._unplaced() if self.spans else ()))
             return
         seams = [Seams(self.blocks) for _ in self.people]
-        for segment, talkers in self._extracted():
-            yield [seam.piece(segment, t) for seam, t in zip(seams, talkers, strict=True)]
+        for chunk, talkers in self._extracted():
+            yield [seam.piece(chunk, t) for seam, t in zip(seams, talkers, strict=True)]
 
     @torch.no_grad()
     def everyone(self) -> Iterator[Extracted]:
@@ -94,13 +93,11 @@ class Talkers:
             yield from self._unplaced()
             return
         seams = {channel: Seams(self.blocks) for channel in self.references or [self.reference]}
-        for segment, talkers in self._extracted():
+        for chunk, talkers in self._extracted():
             pieces = []
             for channel, seam in seams.items():
                 own = [t for t, c in zip(talkers, self.references, strict=True) if c == channel]
-                pieces.append(
-                    seam.piece(segment, _together(own or [Track(channel).pause(segment)]))
-                )
+                pieces.append(seam.piece(chunk, _together(own or [Track(channel).pause(chunk)])))
             samples, removed, pilots = (np.stack(parts) for parts in zip(*pieces, strict=True))
             if len(pieces) > 1:  # what one microphone loses of the others is not noise
                 removed = removed[:1]
@@ -108,25 +105,25 @@ class Talkers:
 
     def _unplaced(self) -> Iterator[Extracted]:
         if self.blocks.channels == 1:
-            return lone_microphone(self.blocks.buffer.source)
-        return follow(self.blocks.buffer.source, self.blocks.module, Guidance())
+            return lone_microphone(self.blocks.recording)
+        return follow(self.blocks.recording, self.blocks.module, Guidance())
 
-    def _extracted(self) -> Iterator[tuple[Segment, list[Talker]]]:
+    def _extracted(self) -> Iterator[tuple[Chunk, list[SourceEstimate]]]:
         tracks = [Track(reference) for reference in self.references]
-        for segment in self.blocks.segments():
-            scene = self.roster.hear(segment)
-            yield segment, [self._extract(scene, k, track) for k, track in enumerate(tracks)]
+        for chunk in self.blocks.chunks():
+            scene = self.roster.hear(chunk)
+            yield chunk, [self._extract(scene, k, track) for k, track in enumerate(tracks)]
 
-    def _extract(self, scene: Scene, index: int, track: Track) -> Talker:
-        segment, person, spans = scene.segment, self.people[index], self.spans[index]
-        if not (scene.holds(person.positions) and inside(spans, segment.times.numpy()).any()):
-            return _gated(segment, track.pause(segment), spans)
+    def _extract(self, scene: Scene, index: int, track: Track) -> SourceEstimate:
+        chunk, person, spans = scene.chunk, self.people[index], self.spans[index]
+        if not (scene.holds(person.positions) and inside(spans, chunk.times.numpy()).any()):
+            return _gated(chunk, track.pause(chunk), spans)
         if person.walks:  # their positions miss some of their speech, and the extractor does not
-            free = segment.solve(reference=track.reference)
+            free = chunk.solve(reference=track.reference)
             others = [other for other in self.people if other != person]
             if takes_in(scene, free, [person]) and not takes_in(scene, free, others):
                 return free
-        return _gated(segment, track.extract(scene, person), spans)
+        return _gated(chunk, track.extract(scene, person), spans)
 
 
 def _counted(voices: list[Person], count: int | None) -> list[Person]:
@@ -148,15 +145,15 @@ def _warn_of_count(found: int, count: int | None) -> None:
         )
 
 
-def _gated(segment: Segment, talker: Talker, spans: np.ndarray) -> Talker:
+def _gated(chunk: Chunk, talker: SourceEstimate, spans: np.ndarray) -> SourceEstimate:
     """Turn a track down away from its spans, where it holds only what leaks of the others."""
-    near = torch.from_numpy(inside(spans, segment.times.numpy(), LIMITS.margin)).float()
+    near = torch.from_numpy(inside(spans, chunk.times.numpy(), LIMITS.margin)).float()
     floor = 10 ** (-LIMITS.between_spans / 20)
-    gain = floor + (1 - floor) * smooth(near, round(LIMITS.margin / 2 / segment.hop))
+    gain = floor + (1 - floor) * smooth(near, round(LIMITS.margin / 2 / chunk.hop))
     return replace(talker, output=talker.output * gain.to(talker.output.device))
 
 
-def _together(talkers: list[Talker]) -> Talker:
+def _together(talkers: list[SourceEstimate]) -> SourceEstimate:
     """Return the sum of people at one microphone, with what their filters took from each other."""
     total = torch.stack([talker.output for talker in talkers]).sum(0)
     rest = talkers[0].heard - total

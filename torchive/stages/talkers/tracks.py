@@ -9,8 +9,8 @@ from torch import Tensor
 
 from torchive.functional import equations as fn
 from torchive.functional.mixture import Mixture
+from torchive.stages.chunk import Chunk, SourceEstimate
 from torchive.stages.levels import power, smooth
-from torchive.stages.segment import Segment, Talker
 from torchive.stages.talkers.people import Person
 from torchive.stages.talkers.roster import Position, Scene
 from torchive.stages.talkers.thresholds import LIMITS
@@ -27,15 +27,15 @@ class _Memory:
     separating: Tensor
     positions: list[Position]
 
-    def at(self, segment: Segment) -> "_Memory":
-        """Return the same at a segment's scale."""
-        scale = min(self.peak / segment.peak, 1e6) if segment.peak else 1.0
-        return replace(self, x=self.x * scale, output=self.output * scale, peak=segment.peak)
+    def at(self, chunk: Chunk) -> "_Memory":
+        """Return the same at a chunk's scale."""
+        scale = min(self.peak / chunk.peak, 1e6) if chunk.peak else 1.0
+        return replace(self, x=self.x * scale, output=self.output * scale, peak=chunk.peak)
 
-    def steered(self, segment: Segment) -> Tensor:
-        """Return the magnitude that a beamformer on the remembered place hears in a segment."""
-        separating = fn.separating_vector(self.mixing, segment.mixture.covariance[0])
-        return fn.apply_filter(separating, segment.x).abs()
+    def steered(self, chunk: Chunk) -> Tensor:
+        """Return the magnitude that a beamformer on the remembered place hears in a chunk."""
+        separating = fn.separating_vector(self.mixing, chunk.mixture.covariance[0])
+        return fn.apply_filter(separating, chunk.x).abs()
 
 
 class Track:
@@ -50,42 +50,44 @@ class Track:
         self.memory: _Memory | None = None
 
     def remember(
-        self, segment: Segment, talker: Talker, presence: Tensor, positions: list[Position]
+        self, chunk: Chunk, talker: SourceEstimate, presence: Tensor, positions: list[Position]
     ) -> None:
         """Keep the frames with the most ``presence``, if they are enough or the first."""
-        presence = smooth(presence.cpu(), round(0.25 / segment.hop))
-        count = min(round(LIMITS.memory / segment.hop), int((presence > LIMITS.active).sum()))
-        old = self._memory_of(segment, positions)
-        if self.memory is not None and count * segment.hop < LIMITS.least_speech:
+        presence = smooth(presence.cpu(), round(0.25 / chunk.hop))
+        count = min(round(LIMITS.memory / chunk.hop), int((presence > LIMITS.active).sum()))
+        old = self._memory_of(chunk, positions)
+        if self.memory is not None and count * chunk.hop < LIMITS.least_speech:
             return
         chosen = presence.topk(max(count, 1)).indices.sort().values
-        x, output = segment.x[..., chosen], talker.output[:, chosen]
+        x, output = chunk.x[..., chosen], talker.output[:, chosen]
         if old is not None:
-            kept = slice(-round(LIMITS.memory / segment.hop), None)
+            kept = slice(-round(LIMITS.memory / chunk.hop), None)
             x, output = (torch.cat(p, -1)[..., kept] for p in ((old.x, x), (old.output, output)))
-        self.memory = _Memory(x, output, segment.peak, talker.mixing, talker.separating, positions)
+        self.memory = _Memory(x, output, chunk.peak, talker.mixing, talker.separating, positions)
 
-    def _memory_of(self, segment: Segment, positions: list[Position]) -> _Memory | None:
+    def _memory_of(self, chunk: Chunk, positions: list[Position]) -> _Memory | None:
         """Return the memory, unless it is of another place."""
         if self.memory is None:
             return None
         places = {position.current() for position in self.memory.positions}
         same = not (places and positions) or places.intersection(positions)
-        return self.memory.at(segment) if same else None
+        return self.memory.at(chunk) if same else None
 
-    def extract(self, scene: Scene, person: Person, weights: Tensor | None = None) -> Talker:
+    def extract(
+        self, scene: Scene, person: Person, weights: Tensor | None = None
+    ) -> SourceEstimate:
         """Return a person who is heard in a scene, and may speak where ``weights`` allow it."""
-        segment, parts = scene.segment, []
+        chunk, parts = scene.chunk, []
         for frames, positions in _stays(scene, person):
             sketch = scene.sketch(positions, self.reference)
             # The mask cancels more than the filter does, and the filter distorts less.
             guide = (sketch.heard.abs() * scene.mask(positions) * sketch.output.abs()).sqrt()
-            memory = self._memory_of(segment, list(person.positions) if person.walks else positions)
+            memory = self._memory_of(chunk, list(person.positions) if person.walks else positions)
             mixing = sketch.mixing
             if memory is not None and not person.walks:
-                mixing, guide = memory.mixing, (guide * memory.steered(segment)).sqrt()
+                mixing, guide = memory.mixing, (guide * memory.steered(chunk)).sqrt()
             guide = guide if weights is None else guide * weights
-            parts.append(self._solve(segment, frames, guide, mixing, memory))
+            parts.append(self._solve(chunk, frames, guide, mixing, memory))
         talker = replace(
             parts[-1],
             output=torch.cat([part.output for part in parts], -1),
@@ -94,55 +96,55 @@ class Track:
         )
         presence = torch.from_numpy(scene.shares(positions, spoken=True))
         presence = presence if weights is None else presence * weights.cpu()
-        self.remember(segment, talker, presence, positions)
+        self.remember(chunk, talker, presence, positions)
         return talker
 
-    def carry(self, segment: Segment, weights: Tensor | None) -> Talker:
+    def carry(self, chunk: Chunk, weights: Tensor | None) -> SourceEstimate:
         """Return the remembered source, where no position is known to be theirs."""
         assert self.memory is not None
-        memory = self.memory.at(segment)
-        heard = segment.x[:, segment.live_channel(self.reference)].abs()
-        guide = memory.steered(segment) if weights is None else heard * weights
-        return self._solve(segment, slice(None), guide, memory.mixing, memory)
+        memory = self.memory.at(chunk)
+        heard = chunk.x[:, chunk.live_channel(self.reference)].abs()
+        guide = memory.steered(chunk) if weights is None else heard * weights
+        return self._solve(chunk, slice(None), guide, memory.mixing, memory)
 
     def _solve(
-        self, segment: Segment, frames: slice, guide: Tensor, mixing: Tensor, memory: _Memory | None
-    ) -> Talker:
-        x, count = segment.x[..., frames], 0
+        self, chunk: Chunk, frames: slice, guide: Tensor, mixing: Tensor, memory: _Memory | None
+    ) -> SourceEstimate:
+        x, count = chunk.x[..., frames], 0
         guide = guide[:, frames]
         if memory is not None:
             x, guide = torch.cat([memory.x, x], -1), torch.cat([memory.output.abs(), guide], -1)
             count = memory.x.shape[-1]
-        if not segment.learned:  # without a network, each point would be taken at its word
-            guide = guide[segment.band].square().sum(0).sqrt()
-        return segment.solve(guide, mixing, x, self.reference).part(slice(count, None))
+        if not chunk.learned:  # without a network, each point would be taken at its word
+            guide = guide[chunk.band].square().sum(0).sqrt()
+        return chunk.solve(guide, mixing, x, self.reference).part(slice(count, None))
 
-    def passed(self, segment: Segment) -> Tensor:
+    def passed(self, chunk: Chunk) -> Tensor:
         """Return what the latest filter lets through, ``(freq, frame)``."""
         assert self.memory is not None
-        return fn.apply_filter(self.memory.separating, segment.x)
+        return fn.apply_filter(self.memory.separating, chunk.x)
 
-    def pause(self, segment: Segment, kept: Tensor | None = None) -> Talker:
-        """Return the output of the filter that keeps the remembered speech and cancels a segment.
+    def pause(self, chunk: Chunk, kept: Tensor | None = None) -> SourceEstimate:
+        """Return the output of the filter that keeps the remembered speech and cancels a chunk.
 
         Args:
-            kept: ``(freq, frame)``, what it should leave of the segment
+            kept: ``(freq, frame)``, what it should leave of the chunk
         """
-        reference = segment.live_channel(self.reference)
-        heard = segment.x[:, reference]
-        output, separating = torch.zeros_like(heard), torch.zeros_like(segment.x[..., 0])
+        reference = chunk.live_channel(self.reference)
+        heard = chunk.x[:, reference]
+        output, separating = torch.zeros_like(heard), torch.zeros_like(chunk.x[..., 0])
         mixing = separating
         if self.memory is not None:
-            memory = self.memory.at(segment)
-            mixture = Mixture(torch.cat([memory.x, segment.x], -1)[None], None, reference)
+            memory = self.memory.at(chunk)
+            mixture = Mixture(torch.cat([memory.x, chunk.x], -1)[None], None, reference)
             wanted = torch.cat([memory.output, output if kept is None else kept], -1)
             separating = mixture.nearest_filter(fn.rescaled(wanted[None], 1 / mixture.peaks))[0]
-            output, mixing = fn.apply_filter(separating, segment.x), memory.mixing
+            output, mixing = fn.apply_filter(separating, chunk.x), memory.mixing
         pilot = power(heard).new_zeros(heard.shape[-1])
-        return Talker(output, heard, separating, mixing, reference, pilot)
+        return SourceEstimate(output, heard, separating, mixing, reference, pilot)
 
 
-def takes_in(scene: Scene, talker: Talker, rivals: Iterable[Person]) -> bool:
+def takes_in(scene: Scene, talker: SourceEstimate, rivals: Iterable[Person]) -> bool:
     """Tell whether an extraction holds one of some other people."""
     heard = [rival for rival in rivals if rival.certain and scene.holds(rival.positions)]
     return any(scene.passed(talker, rival.positions) > LIMITS.passed for rival in heard)
@@ -155,7 +157,7 @@ def _stays(scene: Scene, person: Person) -> list[tuple[slice, list[Position]]]:
     order = sorted((p for p in positions if len(frames[p])), key=lambda p: frames[p][0])
     for k in range(1, 0 if person.walks else len(order)):
         left, arrived = max(frames[p][-1] for p in order[:k]), frames[order[k]][0]
-        if (left - arrived) * scene.segment.hop < LIMITS.gap:
+        if (left - arrived) * scene.chunk.hop < LIMITS.gap:
             cut = int(left + arrived + 1) // 2
             return [(slice(cut), order[:k]), (slice(cut, None), order[k:])]
     return [(slice(None), positions)]

@@ -1,4 +1,4 @@
-"""A segment of a recording, and a talker found in it."""
+"""A chunk of a recording, and a talker found in it."""
 
 import copy
 from dataclasses import dataclass, field
@@ -16,7 +16,7 @@ _SPEECH_BAND = (100.0, 4000.0)  # hertz; above it, most frames hold only noise
 
 
 @dataclass
-class Talker:
+class SourceEstimate:
     """One source of an STFT.
 
     Attributes:
@@ -48,9 +48,9 @@ class Talker:
         own = power(self.output)
         return ratio(own, own + power(self.rest))
 
-    def part(self, frames: slice) -> "Talker":
+    def part(self, frames: slice) -> "SourceEstimate":
         """Return the same source on some of the frames."""
-        return Talker(
+        return SourceEstimate(
             self.output[:, frames],
             self.heard[:, frames],
             self.separating,
@@ -60,7 +60,7 @@ class Talker:
         )
 
 
-class Segment:
+class Chunk:
     """Some seconds of a recording, scaled to a peak of one so that no power overflows.
 
     Args:
@@ -120,8 +120,8 @@ class Segment:
         mixing: Tensor | None = None,
         x: Tensor | None = None,
         reference: int | None = None,
-    ) -> Talker:
-        """Run the extractor on this segment, or on other frames ``x``. Nothing is batched."""
+    ) -> SourceEstimate:
+        """Run the extractor on this chunk, or on other frames ``x``. Nothing is batched."""
         x = self.x if x is None else x
         extractor = self.module.extractor
         if reference is not None:
@@ -137,10 +137,10 @@ class Segment:
         level = power(output) if found.pilot is None else found.pilot[0].square()
         level = relative(level[self.band].mean(0) if level.ndim == 2 else level)
         heard = x[:, reference]
-        return Talker(
+        return SourceEstimate(
             output, heard, found.separating[0], found.mixing[0], reference, level / (1 + level)
         )
 
     def sound(self, spectrogram: Tensor) -> Tensor:
-        """Turn ``(freq, frame)`` into this segment's ``(time,)``."""
+        """Turn ``(freq, frame)`` into this chunk's ``(time,)``."""
         return self.module.synthesize(spectrogram[None], self.length)[0]

@@ -3,7 +3,7 @@
 import warnings
 
 from torchive.stages.recording import Recording
-from torchive.stages.talkers.following import Extracted
+from torchive.stages.talkers.blocks import Extracted
 
 _TOO_SHORT, _ENOUGH = 0.75, 1.5  # seconds
 
@@ -11,7 +11,7 @@ _TOO_SHORT, _ENOUGH = 0.75, 1.5  # seconds
 def held_back(whole: Extracted, recording: Recording) -> Extracted:
     """Give a piece back some or all of what was removed, if it is all of a short recording."""
     seconds = len(whole.samples) / recording.sample_rate
-    if seconds >= _ENOUGH or len(whole.samples) != getattr(recording, "frames", None):
+    if seconds >= _ENOUGH or len(whole.samples) != recording.frames:
         return whole
     if seconds <= _TOO_SHORT:
         warnings.warn(

@@ -1,11 +1,12 @@
-"""Tell speech from every other sound, frame by frame."""
+"""Voice activity detection (VAD): tell speech from every other sound, frame by frame."""
 
 from functools import cache
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import pad, silu
+from torch.nn.functional import silu
 
+from torchive.functional.frames import Spectrogram
 from torchive.stages.levels import power, ratio, resample, smooth
 from torchive.weights import saving
 
@@ -26,8 +27,7 @@ def spectrum(waveform: Tensor, sample_rate: int) -> Tensor:
         samples = max(round(waveform.shape[-1] * _RATE / sample_rate), 1)
         waveform, sample_rate = resample(waveform, samples), _RATE
     size = _WINDOW * sample_rate // _RATE
-    frames = pad(waveform, (size // 2, size // 2)).unfold(-1, size, size // 2)
-    return power(torch.fft.rfft(frames * torch.hann_window(size))[..., : _WINDOW // 2 + 1]).mT
+    return power(Spectrogram(size, size // 2)(waveform)[..., : _WINDOW // 2 + 1, :])
 
 
 def mel_bands(warp: float = 1.0) -> Tensor:
@@ -68,7 +68,7 @@ def _detector() -> tuple[SpeechDetector, Tensor]:
 
 
 @torch.no_grad()
-def speech_chance(waveform: Tensor, sample_rate: int) -> Tensor:
+def speech_probability(waveform: Tensor, sample_rate: int) -> Tensor:
     """Return the chance that a voice stands out in each frame of ``(signal, time)``, on the CPU."""
     detector, filters = _detector()
     bands = filters @ spectrum(waveform, sample_rate)

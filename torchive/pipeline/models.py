@@ -1,0 +1,71 @@
+"""Load the modules that the settings name."""
+
+import copy
+import os
+from dataclasses import dataclass
+from itertools import chain
+
+import torch
+
+from torchive._arguments import MAX_CHANNELS, count
+from torchive.extractor import OGIVEExtractor
+from torchive.modules.dereverberator import Dereverberator
+from torchive.modules.postfilter import PostFilter
+from torchive.modules.waveform import choose_dereverberator, choose_postfilter
+from torchive.pipeline.settings import Settings
+
+Model = str | os.PathLike[str] | OGIVEExtractor
+
+
+def load_extractor(
+    *,
+    blind: bool = False,
+    model: Model | None = None,
+    reference_channel: int | None = None,
+    device: str | torch.device = "cpu",
+) -> OGIVEExtractor:
+    """Return the shipped model, another one, or the blind extractor, ready for inference.
+
+    The arguments are those of :func:`extract`. An extractor that is passed in is not changed.
+    """
+    if Settings(blind=blind, model=model).blind:
+        extractor = OGIVEExtractor(wiener=True)
+    elif isinstance(model, OGIVEExtractor):
+        extractor = copy.deepcopy(model)
+    else:
+        with torch.random.fork_rng([]):  # Initial weights should not use up the caller's seed.
+            extractor = OGIVEExtractor.from_pretrained(model)
+    # A blind extractor has no weights that would tell its device.
+    extractor.register_buffer("_place", torch.empty(0), persistent=False)
+    return at_channel(extractor, reference_channel).to(device).eval()
+
+
+def at_channel(extractor: OGIVEExtractor, channel: int | str | None) -> OGIVEExtractor:
+    """Return an extractor that shares these weights, with ``channel`` as reference if a number."""
+    if channel is not None and not isinstance(channel, str):
+        extractor = copy.copy(extractor)
+        extractor.reference_channel = count("reference_channel", channel, -MAX_CHANNELS)
+    return extractor
+
+
+@dataclass(frozen=True)
+class Models:
+    """The modules of the stages, on one device. They serve any number of recordings."""
+
+    extractor: OGIVEExtractor
+    dereverberator: Dereverberator | None
+    postfilter: PostFilter | None
+    device: torch.device
+
+
+def load_models(settings: Settings, extractor: OGIVEExtractor | None = None) -> Models:
+    """Load what the settings name. A given extractor is used as it is, and sets the device."""
+    if extractor is None:
+        extractor = load_extractor(
+            blind=settings.blind, model=settings.model, device=settings.device
+        )
+    device = next(chain(extractor.parameters(), extractor.buffers()), torch.empty(0)).device
+    postfilter = choose_postfilter(settings.postfilter or settings.denoise, None)
+    if postfilter is not None:
+        postfilter = copy.deepcopy(postfilter).to(device).eval()
+    return Models(extractor, choose_dereverberator(settings.dereverb), postfilter, device)
