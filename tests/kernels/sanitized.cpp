@@ -2,14 +2,14 @@
 #include <cstdio>
 #include <memory>
 
-#include "../../torchive/kernels/between.cpp"
+#include "../../torchive/kernels/small_ops.cpp"
 #include "../../torchive/kernels/kernels.cpp"
-#include "../../torchive/kernels/prediction.cpp"
+#include "../../torchive/kernels/wpe.cpp"
 
 template <typename Real>
 bool run(Int channels, Int frames, Int bins) {
   using K = Kernels<Real>;
-  using B = Between<Real>;
+  using B = SmallOps<Real>;
   using Buffer = std::vector<Real>;
   const Int batch = 2, all = batch * bins, stride = (frames + PADDING - 1) / PADDING * PADDING;
   Buffer x(2 * all * channels * frames), packed(2 * all * channels * stride), peaks(all);
@@ -58,8 +58,7 @@ bool run(Int channels, Int frames, Int bins) {
 
   const Int taps = 5;
   Buffer ridge(2 * taps * channels, 1), dry(4 * channels * frames), left(2 * frames);
-  const Int wpe[] = {1, 2, channels, frames, taps, 7, Int(x.data()), Int(h.data()), Int(ridge.data()), Int(&loading), Int(dry.data()), Int(left.data())};
-  Predictor<Real>::run(wpe);
+  Wpe<Real>::unpredicted(1, 2, channels, frames, taps, 7, x.data(), h.data(), ridge.data(), &loading, dry.data(), left.data());
 
   // V⁻¹Vw is w, and the first bin's energy is the same by three routes.
   bool right = std::all_of(back.begin(), back.end(), [](Real b) { return std::abs(b - 1) < 1e-3; });

@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from torchive import kernels
 from torchive.kernels import native, ops, plain
 
-NAMES = list(kernels._SCHEMAS)
+NAMES = list(kernels.OPERATORS)
 compiled = pytest.mark.skipif(native.library is None, reason="the kernels are not built")
 
 

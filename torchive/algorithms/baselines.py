@@ -7,18 +7,8 @@ from torch import Tensor
 
 from torchive.algorithms.model import demixing_matrix
 from torchive.algorithms.moments import Moments
-from torchive.algorithms.nonlinearities import (
-    Score,
-    check_score,
-)
-from torchive.algorithms.problems import (
-    Problems,
-    Solution,
-    State,
-    check_step_size,
-    norm,
-    to_unit_variance,
-)
+from torchive.algorithms.nonlinearities import Score, check_score
+from torchive.algorithms.problems import Problems, Solution, State, check_step_size, norm
 from torchive.functional import equations as fn
 from torchive.kernels import ops
 from torchive.kernels.plain import abs2
@@ -40,14 +30,14 @@ def fastica(
     tolerance: float | None = 1e-6,
     score: str = "rational",
 ) -> Solution:
-    """Extract one component by one-unit FastICA: ``w −= (C⁻¹Xφᵀ/N − νw)/(ρ − ν)``, then ``w /= σ``.
+    """Extract one component by one-unit FastICA (Hyvärinen, 1999).
 
-    ``ν = sφᵀ/N``, and ``ρ`` is the mean of ``∂φ/∂conj(s)``. A problem stops when
-    ``1 − |w_newᴴCw|`` is below the tolerance.
+    A step is ``w −= (C⁻¹Xφᵀ/N − νw)/(ρ − ν)``, then ``w /= σ``, with ``ν = sφᵀ/N`` and ``ρ`` the
+    mean of ``∂φ/∂conj(s)``. A problem stops when ``1 − |w_newᴴCw|`` is below the tolerance.
     """
     check_score(score, slope=True)
     problems = Problems(x, initial_mixing, initial_separating, joint=False)
-    problems.state["w"] = to_unit_variance(problems.state["w"], problems.state["C"])
+    problems.state["w"] = fn.normalized(problems.state["w"], problems.state["C"])[0]
     moments = Moments(problems, score)
 
     def update(state: State, _: int) -> Tensor:
@@ -55,7 +45,7 @@ def fastica(
         moment = moments(state, w[:, :, None])[:, :, 0]
         nu, rho = fn.inner(w, moment), moments.slope(state, w)
         step = fn.scaled(ops.solve(covariance, moment) - fn.scaled(w, nu), (rho - nu).reciprocal())
-        state["w"] = to_unit_variance(w - step, covariance)
+        state["w"] = fn.normalized(w - step, covariance)[0]
         return (1 - fn.inner(state["w"], ops.multiply(covariance, w)[0]).abs()).abs()[:, 0]
 
     return problems.solve(update, iterations, tolerance)
@@ -86,7 +76,7 @@ def bell_sejnowski(
     step_size: float = 0.02,
     score: Score = "tanh",
 ) -> Solution:
-    """Separate all components by Bell and Sejnowski's ``W += μ(W⁻ᴴ − conj(φ(WX))Xᴴ/N)``.
+    """Separate all components by Bell and Sejnowski's (1995) ``W += μ(W⁻ᴴ − conj(φ(WX))Xᴴ/N)``.
 
     It starts from ``W_ICE``, and stops when the bracket's Frobenius norm is below the tolerance.
     """
@@ -111,11 +101,11 @@ def natural_gradient(
     step_size: float = 0.02,
     score: Score = "tanh",
 ) -> Solution:
-    """Separate all components by Amari's ``W += μ(I − G)W``, with ``G = conj(φ(Y))Yᴴ/N``.
+    """Separate all components by ``W += μ(I − G)W`` (Amari et al., 1996), ``G = conj(φ(Y))Yᴴ/N``.
 
     It starts from ``W_ICE``, and stops when ``‖I − G‖`` is below the tolerance, leaving out the
     imaginary part of the diagonal, which only turns each output's phase. ``scaled`` gives Douglas
-    and Gupta's form, ``W ← (W + μ(I − G/c)W)/c`` with ``c = Σ|Gᵢⱼ|/d``, which bounds the step.
+    and Gupta's (2007) bounded step, ``W ← (W + μ(I − G/c)W)/c`` with ``c = Σ|Gᵢⱼ|/d``.
     """
     check_step_size(step_size)
     problems = Problems(x, initial_mixing, initial_separating, joint=False)

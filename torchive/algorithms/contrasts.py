@@ -12,12 +12,7 @@ from torch import Tensor
 from torch.nn.functional import softplus
 
 from torchive.algorithms.model import background, blocking_matrix
-from torchive.algorithms.nonlinearities import (
-    Score,
-    apply_joint_score,
-    apply_score,
-    check_score,
-)
+from torchive.algorithms.nonlinearities import Score, apply_joint_score, apply_score, check_score
 from torchive.functional import equations as fn
 from torchive.kernels import ops
 from torchive.kernels.plain import abs2
@@ -75,8 +70,8 @@ def joint_contrast(
 ) -> Tensor:
     """Return ``mean(log f(s¹, …, sᴷ)) − log det Cz − K(d − 1) + Σ log|det W_ICEᵏ|²``, as ``(...)``.
 
-    This is the contrast of IVE at ``R = Cz⁻¹``. The paper's joint score is no density's
-    gradient, so there is no default density.
+    This is the contrast of IVE at ``R = Cz⁻¹``. The paper's joint score is not the gradient of
+    any density, so there is no default density.
 
     Args:
         x: ``(..., mixture, channel, time)``

@@ -9,10 +9,7 @@ from torchive._arguments import count
 from torchive.algorithms.contrasts import cross_covariance, in_mixing, third_term
 from torchive.algorithms.model import demixing_matrix
 from torchive.algorithms.moments import Moments
-from torchive.algorithms.nonlinearities import (
-    Score,
-    check_score,
-)
+from torchive.algorithms.nonlinearities import Score, check_score
 from torchive.algorithms.problems import (
     Problems,
     Solution,
@@ -21,7 +18,6 @@ from torchive.algorithms.problems import (
     finite,
     is_singular,
     norm,
-    to_unit_variance,
 )
 from torchive.functional import equations as fn
 from torchive.kernels import ops
@@ -47,7 +43,7 @@ class _Update:
 
     moments: Moments
     variant: str
-    step_size: float | None  # None is FastICA's
+    step_size: float | None  # None selects FastICA's adaptive step.
     unit_variance: bool
     criterion: str
     threshold: float
@@ -94,7 +90,7 @@ class _Update:
         if self.step_size is None:
             nu = fn.inner(w, moment)
             w = w + fn.scaled(direction, nu / (self.moments.slope(state, w) - nu))
-            state["w"] = to_unit_variance(w, state["C"])
+            state["w"] = fn.normalized(w, state["C"])[0]
         else:
             state["w"] = w + self.step_size * direction
         return norm(gradient)
@@ -172,7 +168,7 @@ def ogice(
         if variant != "w":
             raise ValueError("the adaptive step is a step in w: pass variant='w'")
         check_score(score, slope=True)
-        problems.state["w"] = to_unit_variance(problems.state["w"], problems.state["C"])
+        problems.state["w"] = fn.normalized(problems.state["w"], problems.state["C"])[0]
     else:
         check_step_size(step_size)
     mu = None if isinstance(step_size, str) else step_size
@@ -217,9 +213,8 @@ def ogive(
     problems = Problems(x, initial_mixing, initial_separating, joint=True)
     check_step_size(step_size)
     if pilot is not None:
-        pilot = problems.flat(
-            "pilot", finite("pilot", pilot, problems.x.device), problems.x.shape[-1]
-        )
+        pilot = finite("pilot", pilot, problems.x.device)
+        pilot = problems.flat("pilot", pilot, problems.x.shape[-1])
         pilot = pilot.to(torch.complex128 if pilot.is_complex() else torch.float64)
         if unit_variance:
             pilot = pilot * (abs2(pilot).mean(-1, keepdim=True) + fn.TINY).rsqrt()

@@ -1,4 +1,4 @@
-"""Many problems at once: their checks, their flat layout, and the loop that they leave."""
+"""A batch of extraction problems: input checks, a flat layout, and the iteration loop."""
 
 import math
 import warnings
@@ -52,10 +52,10 @@ def check_step_size(step_size: Any) -> None:
 
 
 class Problems:
-    """Problems of ``K`` mixtures each, in a row. A method for one mixture has ``K = 1``.
+    """A flat batch of problems of ``K`` mixtures each. A method for one mixture has ``K = 1``.
 
     Vectors and covariances are kept in double precision, because a step in ``a`` squares the
-    condition number. The passes over the data run in the data's own.
+    condition number. The passes over the data keep the data's precision.
 
     Attributes:
         x: ``(data, K, channel, time)``. Several starts on the same data share one row.
@@ -141,7 +141,7 @@ class Problems:
         final = state[result].clone()
         used = torch.full_like(state["index"], iterations)
         converged = torch.zeros_like(used, dtype=torch.bool)
-        # Starts on the same data become neighbours, and find it in the cache.
+        # Problems that share their data are sorted together, which keeps it in the cache.
         rows = state["index"].argsort(stable=True)
         state = {key: value[rows] for key, value in state.items()}
         for i in range(iterations):
@@ -224,8 +224,3 @@ def norm(values: Tensor) -> Tensor:
     values = values.detach()
     parts = torch.view_as_real(values.resolve_conj()).flatten(-2) if values.is_complex() else values
     return torch.linalg.vector_norm(parts, dim=-1)
-
-
-def to_unit_variance(separating: Tensor, covariance: Tensor) -> Tensor:
-    """Return ``w/σ``."""
-    return fn.scaled(separating, fn.product_and_form(covariance, separating)[1].rsqrt())

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from torchive.io.atomic import atomic_file, check_free, naming
 
-_PRODUCER = b"\x12\x08torchive"  # the second field of an ONNX file
+_PRODUCER = b"\x12\x08torchive"  # The producer's name, as the second field of an ONNX file.
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -1,4 +1,4 @@
-"""``torchive --version``. It foretells ``kernels.describe()``, which would wait for torch."""
+"""``torchive --version``. It predicts ``kernels.describe()`` without the slow import of torch."""
 
 import os
 from importlib import import_module

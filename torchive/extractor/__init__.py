@@ -1,4 +1,4 @@
-"""``OGIVEExtractor``: check the input and unroll the steps."""
+"""``OGIVEExtractor``: unrolled independent vector extraction (Koldovský and Tichavský, 2019)."""
 
 from torchive.extractor.module import Extraction, OGIVEExtractor
 

@@ -1,4 +1,4 @@
-"""Checks of the extractor's arguments. None reads a value from a GPU."""
+"""Checks of the extractor's arguments. None of them makes the host wait for a GPU."""
 
 import math
 import warnings
@@ -73,7 +73,7 @@ def spectrogram(x: Any) -> None:
 def arguments(
     x: Any, given_pilot: Any, mixing: Any, reference_channel: int, stft: STFT | None
 ) -> None:
-    """Check the arguments of the extractor's ``forward``, but for the lengths."""
+    """Check the arguments of the extractor's ``forward``, except for the lengths."""
     spectrogram(x)
     _, bins, channels, frames = x.shape
     if channels < 2:
@@ -105,7 +105,7 @@ def arguments(
         _initial_mixing(mixing, x)
 
 
-def _beside(name: str, value: Any, x: Tensor) -> None:
+def _tensor_on_device(name: str, value: Any, x: Tensor) -> None:
     if not isinstance(value, Tensor):
         raise TypeError(f"{name} must be a tensor, not {type(value).__name__}")
     if value.device != x.device:
@@ -113,7 +113,7 @@ def _beside(name: str, value: Any, x: Tensor) -> None:
 
 
 def pilot(value: Any, x: Tensor, name: str = "pilot") -> None:
-    _beside(name, value, x)
+    _tensor_on_device(name, value, x)
     batch, bins, _, frames = x.shape
     if value.shape != (batch, frames) and value.shape != (batch, bins, frames):
         raise ValueError(
@@ -124,7 +124,7 @@ def pilot(value: Any, x: Tensor, name: str = "pilot") -> None:
 
 
 def _initial_mixing(value: Any, x: Tensor) -> None:
-    _beside("initial_mixing", value, x)
+    _tensor_on_device("initial_mixing", value, x)
     if value.shape != x.shape[:3]:
         raise ValueError(
             f"initial_mixing must be (batch, freq, channel) = {tuple(x.shape[:3])}, but its shape "
@@ -133,7 +133,7 @@ def _initial_mixing(value: Any, x: Tensor) -> None:
 
 
 def lengths(value: Tensor | Sequence[int] | None, x: Tensor) -> Tensor | None:
-    """Return the lengths on the STFT's device. Their range is checked where that costs no wait."""
+    """Return the lengths on the STFT's device. Their range is checked only on the CPU."""
     if value is None:
         return None
     value = value if isinstance(value, Tensor) else torch.tensor(value)

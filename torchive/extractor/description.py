@@ -1,4 +1,4 @@
-"""An extractor's options as a saved model holds them, and back."""
+"""Convert between an extractor's options and the JSON description in a saved model."""
 
 import dataclasses
 from typing import Any
@@ -20,7 +20,7 @@ _OPTIONS = (
     "adaptations",
 )
 # A damaged file must be refused before it asks for hours of work or all the memory.
-_MOST = {"iterations": 100_000, "adaptations": 100, "window": 10, "frames in a window": 1024}
+_LIMITS = {"iterations": 100_000, "adaptations": 100, "window": 10, "frames in a window": 1024}
 
 
 def describe(extractor: Any) -> dict[str, Any]:
@@ -44,8 +44,10 @@ def arguments(
     if stft is not None:
         sizes |= {"window": stft.window, "frames in a window": stft.window / stft.hop}
     for name, size in sizes.items():
-        if size > _MOST[name]:
-            raise ValueError(f"it asks for {size:g} as its {name}, and the limit is {_MOST[name]}")
+        if size > _LIMITS[name]:
+            raise ValueError(
+                f"it asks for {size:g} as its {name}, and the limit is {_LIMITS[name]}"
+            )
     return options | {
         "score": _rebuild("score", saved["score"], score),
         "pilot_network": _rebuild("pilot_network", saved["pilot_network"], pilot_network),

@@ -1,7 +1,7 @@
-"""A step as one CPU operator, and whole iterations in few operators on any device.
+"""Fused forms of the implicit step, which launch fewer operators than its equations would.
 
-The step's kernel does a bin's small algebra while it is in cache, and keeps nothing but its inputs
-for the backward pass. The iterations have no backward pass.
+``step`` is one differentiable CPU operator that saves only its inputs for the backward pass.
+``iterations`` runs whole iterations on any device, without gradients.
 """
 
 from collections.abc import Callable
@@ -33,10 +33,8 @@ def step(
 
 def serves(*inputs: Tensor | float | None) -> bool:
     """Say whether these inputs are run eagerly, in complex arithmetic and without gradients."""
-    if not native.eager():
-        return False
     tensors = [value for value in inputs if isinstance(value, Tensor | Split)]
-    if any(isinstance(value, Split) for value in tensors):
+    if not native.eager() or any(isinstance(value, Split) for value in tensors):
         return False
     return not (torch.is_grad_enabled() and any(value.requires_grad for value in tensors))
 
@@ -53,16 +51,16 @@ def iterations(
     state: tuple[Tensor, Tensor, Tensor],
     numbers: tuple[float, float, float],
 ) -> Callable[[float], tuple[Tensor, ...]]:
-    """Return the twin of ``native.iterations``.
+    """Do what ``native.iterations`` does, in plain PyTorch.
 
-    A GPU pays for each operator, so all that stays the same between iterations is made here.
+    Each operator costs a GPU a launch, so whatever is constant is computed once, before the loop.
     """
     (loading, exponent, floor), channels = numbers, x.shape[2]
     x = widened(x[..., : mean.shape[-1]])
     conjugate = x.conj().resolve_conj()
     if point_weights is not None:
         conjugate *= point_weights[:, :, None]
-    offset = mean ** (-1 / exponent)  # takes the mean inside the power
+    offset = mean ** (-1 / exponent)  # This moves the factor `mean` inside the exponentiation.
     slope = torch.where(mean > 0, gains * offset, 0)
     identity = torch.eye(channels, dtype=mean.dtype, device=x.device)
     added, raised = loading**2 * identity, 1 + loading * identity
@@ -86,8 +84,8 @@ def iterations(
         parts = product(stack, w[..., None])[..., 0]
         variance = real_inner(w, parts[..., channels:-1]).hypot(tiny)
         parts = fn.scaled(parts, variance.rsqrt())
-        w, a, heard = parts[..., :channels], parts[..., channels:-1], parts[..., -1:]
-        output = ((w * heard.conj()).to(x.dtype)[..., None].mH @ x).to(w.dtype)
+        w, a, at_reference = parts[..., :channels], parts[..., channels:-1], parts[..., -1:]
+        output = ((w * at_reference.conj()).to(x.dtype)[..., None].mH @ x).to(w.dtype)
         with without_autocast(x):
             power = torch.linalg.vecdot(output, output, dim=1).real
             average = torch.baddbmm(floors, widened(power), widened(mean)[..., None])
@@ -97,16 +95,18 @@ def iterations(
     return iterate
 
 
-def _loaded(inputs: tuple[Tensor, ...]) -> tuple[Any, ...]:
+def _with_loading(inputs: tuple[Tensor, ...]) -> tuple[Any, ...]:
     return *inputs, fn.loading(inputs[0].dtype, inputs[0].shape[-1])
 
 
 def _step_backward(ctx: Any, *grads: Tensor) -> tuple[Tensor | None, ...]:
     inputs, needs = ctx.saved_tensors, ctx.needs_input_grad
     if native.serves(*grads, *inputs, backward=False):
-        v, c, w, a, log_size = native.step_adjoint(grads[0], grads[1], needs[1], *_loaded(inputs))
+        v, c, w, a, log_size = native.step_adjoint(
+            grads[0], grads[1], needs[1], *_with_loading(inputs)
+        )
         return v, c, None, w, a, log_size / inputs[-1]
-    # The kernel's result could not be traced, or differentiated again.
+    # Under a tracer, or for a second derivative, autograd must see the equations.
     with torch.enable_grad():
         inputs = [value.view_as(value) for value in inputs]
         wanted = [value for value, need in zip(inputs, needs, strict=True) if need]
@@ -115,7 +115,7 @@ def _step_backward(ctx: Any, *grads: Tensor) -> tuple[Tensor | None, ...]:
 
 
 def _on_cpu(*inputs: Tensor) -> tuple[Tensor, Tensor]:
-    return step(*inputs) if native.library is None else native.step(*_loaded(inputs))
+    return step(*inputs) if native.library is None else native.step(*_with_loading(inputs))
 
 
 _library = torch.library.Library("torchive", "FRAGMENT")

@@ -11,8 +11,8 @@ import torch
 from torch import Tensor, nn
 
 from torchive._arguments import MAX_CHANNELS, count
-from torchive.extractor import adaptation, checks, description, pauses, scores, starts
-from torchive.extractor.steering import Steering, keywords
+from torchive.extractor import adaptation, blind_wiener, checks, description, initialization, scores
+from torchive.extractor.piloting import Piloting, keywords
 from torchive.extractor.steps import STEPS, ImplicitSteps
 from torchive.functional import equations as fn
 from torchive.functional.mixture import Mixture
@@ -59,10 +59,10 @@ class Extraction(NamedTuple):
 
 
 class _Run(NamedTuple):
-    """Where the iterations ended, and their history if it was asked for."""
+    """The state after the last iteration, and their history if it was asked for."""
 
     mixture: Mixture
-    steering: Steering
+    piloting: Piloting
     steps: ImplicitSteps
     branches: list[Tensor]
     contrasts: list[Tensor]
@@ -72,7 +72,7 @@ class OGIVEExtractor(nn.Module):
     """Extract one talker from a multichannel STFT by unrolled OGIVE_s iterations.
 
     Args:
-        iterations: how many run, always
+        iterations: how many to run; there is no early stopping
         step: ``"implicit"``, which converges in a few, or the paper's ``"gradient"``
         step_size: a number, one for each iteration, or a function of the iteration
         learn_step_size: make the step sizes a parameter, ``log_step_size``
@@ -80,7 +80,7 @@ class OGIVEExtractor(nn.Module):
             ``score(source, pilot_power)`` that returns the weights ``α`` in ``φ = α·conj(s)``
         threshold: a bin steps in ``w`` when the switch's criterion is below this, else in ``a``
         switch_period: iterations between evaluations of the criterion
-        reference_channel: the microphone whose view of the talker is returned
+        reference_channel: the microphone at which the talker's image is estimated
         pilot_network: a module ``network(mixture, estimate)`` that returns a pilot
         pilot_period: iterations between calls of the network; by default it is called once
         wiener: end with a multichannel Wiener filter, which is still fixed and linear. It comes
@@ -173,7 +173,7 @@ class OGIVEExtractor(nn.Module):
         """Do what :meth:`forward` does, and return the filter and its history too."""
         run = self._unroll(x, pilot, lengths, initial_mixing, trace=True)
         output, separating = self._finish(run)
-        mixture, mixing, power = run.mixture, run.steps.a, run.steering.power
+        mixture, mixing, power = run.mixture, run.steps.a, run.piloting.power
         none = mixture.peaks.new_zeros(mixture.batch, 0, mixture.bins)
         mixing = mixing * fn.inverse(mixing.gather(-1, mixture.reference))
         if isinstance(x, Tensor):
@@ -196,30 +196,30 @@ class OGIVEExtractor(nn.Module):
         initial_mixing: Tensor | None,
         trace: bool,
     ) -> _Run:
-        """Run the paper's Algorithm OGIVE_s, with a pilot that a network may renew."""
+        """Run the paper's Algorithm OGIVE_s, with a pilot that a network may update."""
         checks.arguments(x, pilot, initial_mixing, self.reference_channel, self.stft)
         lengths = checks.lengths(lengths, x)
         mixture = Mixture(split(x) if self._splits(x) else x, lengths, self.reference_channel)
-        steering = Steering(mixture, pilot, self.pilot_network, self._keywords)
-        start = starts.choose(mixture, steering.power, initial_mixing)
+        piloting = Piloting(mixture, pilot, self.pilot_network, self._keywords)
+        start = initialization.choose(mixture, piloting.power, initial_mixing)
         steps = STEPS[self.step](mixture, start, initial_mixing)
-        model = scores.source_model(self.score, mixture, steering.power)
+        model = scores.source_model(self.score, mixture, piloting.power)
 
         branches, contrasts = [], []
         for i, step_size in enumerate(self._step_sizes()):
             if self.pilot_network is not None and i % (self.pilot_period or self.iterations) == 0:
-                steering.renew(mixture.projected(steps.w, steps.a))
-                model = scores.source_model(self.score, mixture, steering.power)
+                piloting.update(mixture.projected(steps.w, steps.a))
+                model = scores.source_model(self.score, mixture, piloting.power)
             if i % self.switch_period == 0:
                 steps.switch(self.threshold)
             steps.take(model, step_size)
             if trace:
                 branches.append(steps.in_w)
                 contrasts.append(model.contrast(steps.w, steps.a))
-        return _Run(mixture, steering, steps, branches, contrasts)
+        return _Run(mixture, piloting, steps, branches, contrasts)
 
     def _splits(self, x: Tensor) -> bool:
-        """Say whether a compiler gets real arithmetic. A user's modules expect complex tensors."""
+        """Say whether to use real arithmetic, for Inductor. Users' modules need complex input."""
         if not torch.compiler.is_dynamo_compiling() or (x.is_cpu and native.library is not None):
             return False
         ours = self.pilot_network is None or type(self.pilot_network) is PilotNetwork
@@ -227,16 +227,16 @@ class OGIVEExtractor(nn.Module):
 
     def _finish(self, run: _Run) -> tuple[Tensor, Tensor]:
         """Return the output and the fixed filter, after the Wiener filter if there is one."""
-        mixture, steering, w, a = run.mixture, run.steering, run.steps.w, run.steps.a
+        mixture, piloting, w, a = run.mixture, run.piloting, run.steps.w, run.steps.a
         if not self.wiener:
             separating = mixture.projected(w, a)
         elif self.pilot_network is None:
-            separating = pauses.wiener(mixture, steering.power, w, a)
+            separating = blind_wiener.wiener(mixture, piloting.power, w, a)
         else:
-            guess = steering.guess(mixture.filtered(mixture.projected(w, a)))
+            target = piloting.masked_estimate(mixture.filtered(mixture.projected(w, a)))
             if self.adaptations:
-                return adaptation.adapted(mixture, steering, guess, self.adaptations)
-            separating = mixture.nearest_filter(guess)
+                return adaptation.adapted(mixture, piloting, target, self.adaptations)
+            separating = mixture.nearest_filter(target)
         return mixture.filtered(fn.scaled(separating, mixture.peaks)), separating
 
     def _step_sizes(self) -> Sequence[float | Tensor]:

@@ -12,8 +12,8 @@ from torchive.kernels import native, ops
 from torchive.kernels.plain import abs2
 
 PILOT_FLOOR = 1e-2
-_SILENT_PILOT = 1e-9  # added to a frame pilot's power, so that a silent one is a constant one
-_BAND = 8  # bins
+_SILENT_PILOT = 1e-9  # Added to a frame pilot's power, so that silence acts as a constant pilot.
+_BAND = 8  # Bins in a band of the sparse model.
 
 
 class Terms(NamedTuple):
@@ -24,35 +24,35 @@ class Terms(NamedTuple):
 
 
 class Gauss:
-    """A Gaussian source whose variance changes from frame to frame: ``α = 1/(r + δ)``.
+    """The time-varying Gaussian source model (Ono, 2012): ``α = 1/(r + δ)``.
 
-    A frame pilot multiplies ``r``. A time-frequency pilot takes its place, so ``V`` then holds
-    for as long as the pilot does.
+    ``r`` is the output's power in a frame. A frame pilot multiplies it. A time-frequency pilot
+    replaces it, so ``V`` is then computed only once for each pilot.
     """
 
     exponent = 1.0
     floor = 1e-3
-    yields_to_pilot = True
+    replaced_by_pilot = True
 
     def __init__(self, mixture: Mixture, power: Tensor | None) -> None:
         self.mixture = mixture
         self.frames: Tensor | float = 1 / self.floor
         self.points: Tensor | None = None
         self.fixed: Tensor | None = None
-        self.levels = mixture.levels  # each bin's amplitude in r
-        # What the fused iterations were set up for, and the w and r that they last gave
+        self.levels = mixture.levels  # Each bin enters r with this amplitude.
+        # The fused iterations were set up for these branches, and last gave this w and r.
         self.branches: Tensor | None = None
         self.latest: tuple[Tensor | None, Tensor | None] = (None, None)
         if power is not None and power.ndim == 2:
             self.frames = mixture.relative(power + _SILENT_PILOT) / PILOT_FLOOR
         elif power is not None:
-            self.points = mixture.weakness(power, PILOT_FLOOR)
+            self.points = mixture.inverse_power(power, PILOT_FLOOR)
 
     def variance(self, separating: Tensor, mixing: Tensor) -> Tensor:
         """Return ``(r + δ)/δ``."""
-        return self.known_power(separating, mixing) * self.frames + 1
+        return self.cached_power(separating, mixing) * self.frames + 1
 
-    def known_power(self, separating: Tensor, mixing: Tensor) -> Tensor:
+    def cached_power(self, separating: Tensor, mixing: Tensor) -> Tensor:
         """Return ``r``, from the fused iterations if ``w`` is their result."""
         known, power = self.latest
         if known is separating and power is not None:
@@ -62,36 +62,36 @@ class Gauss:
     def frame_power(self, separating: Tensor, mixing: Tensor) -> Tensor:
         """Return ``r``: each frame's power at the reference microphone, over its mean."""
         m = self.mixture
-        heard = m.projected(separating, mixing, self.levels)
-        return m.relative(ops.pooled_power(m.packed, heard, m.frames))
+        image = m.projected(separating, mixing, self.levels)
+        return m.relative(ops.pooled_power(m.packed, image, m.frames))
 
     @property
-    def follows_output(self) -> bool:
-        return self.points is None or not self.yields_to_pilot
+    def depends_on_output(self) -> bool:
+        return self.points is None or not self.replaced_by_pilot
 
     def fused_step(
         self, separating: Tensor, mixing: Tensor, in_separating: Tensor, step_size: float | Tensor
     ) -> tuple[Tensor, Tensor] | None:
-        """Return ``w`` and ``a`` after an implicit step, if no gradient has to pass it."""
+        """Return ``w`` and ``a`` after an implicit step, or None if it cannot be fused."""
         if self.branches is not in_separating or self.latest[0] is not separating:
             m = self.mixture
             inputs = (m.packed, separating, self.frames, self.points, step_size)
-            at_hand = not isinstance(step_size, Tensor) or native.readable(step_size)
-            if not (self.follows_output and at_hand and fused.serves(*inputs)):
+            readable = not isinstance(step_size, Tensor) or native.readable(step_size)
+            if not (self.depends_on_output and readable and fused.serves(*inputs)):
                 return None
-            state = separating, mixing, self.known_power(separating, mixing)
+            state = separating, mixing, self.cached_power(separating, mixing)
             weights = m.mean, self.frames * torch.ones_like(m.mean), self.points
             fixed = m.covariance, in_separating, self.levels, m.reference[:, 0, 0]
             numbers = m.loading, self.exponent, FLOOR
-            home = native if native.serves(*inputs, backward=False) else fused
-            self.iterate = home.iterations(m.packed, *weights, *fixed, state, numbers)
+            backend = native if native.serves(*inputs, backward=False) else fused
+            self.iterate = backend.iterations(m.packed, *weights, *fixed, state, numbers)
             self.branches = in_separating
         separating, mixing, power = self.iterate(float(step_size))
         self.latest = separating, power
         return separating, mixing
 
     def terms(self, separating: Tensor, mixing: Tensor, implicit: bool) -> Terms:
-        if self.follows_output:
+        if self.depends_on_output:
             weights = self.variance(separating, mixing) ** -self.exponent
             return Terms(self.mixture.weighted(weights, self.points))
         if self.fixed is None:
@@ -107,31 +107,31 @@ class Gauss:
 
 
 class Laplace(Gauss):
-    """A source with a Laplacean norm over bins: ``α = 1/√(r + δ)``, times the pilot's weights."""
+    """The spherical Laplace model (Kim et al., 2007): ``α = 1/√(r + δ)``, times pilot weights."""
 
     exponent = 0.5
-    yields_to_pilot = False
+    replaced_by_pilot = False
 
 
 class Sparse(Gauss):
-    """``α = (r + δ)^(−3/2)``, with an ``r`` that listens to the bands that sound like speech.
+    """``α = (r + δ)^(−3/2)``, with an ``r`` that favours the bands that are modulated like speech.
 
-    A voice's harmonics never rest, so its narrow bands change from each frame to the next. Hum
-    and hiss do not, and bangs do so in few frames. A band's power counts by the cube of its mean
-    change in the first estimate, which keeps the iterations from following a noise.
+    The power of speech in a narrow band changes in almost every frame. That of stationary noise
+    does not, and that of a transient does so in few frames. Each band is weighted by the cube of
+    its mean change in the first estimate, which keeps the iterations from converging to a noise.
     """
 
     exponent = 1.5
     floor = 1e-2
-    weighed = False
+    has_band_weights = False
 
     def frame_power(self, separating: Tensor, mixing: Tensor) -> Tensor:
-        if self.weighed:
+        if self.has_band_weights:
             return super().frame_power(separating, mixing)
         m = self.mixture
         bands = m.power(m.projected(separating, mixing, m.levels), _BAND)
         self.levels, power = speech_levels(bands, m.mean, m.levels, _BAND)
-        self.weighed = True
+        self.has_band_weights = True
         return m.relative(power)
 
 
@@ -175,7 +175,7 @@ class Tanh:
         return Terms(self.weighted((source * score).real / (abs2(source) + FLOOR)), moment)
 
     def contrast(self, separating: Tensor, mixing: Tensor) -> Tensor:
-        """This score is no density's gradient, so report the Laplacean contrast that it is near."""
+        """Return the Laplacean contrast, since this score is not the gradient of any density."""
         return -self.mixture.average(self.norm(self.mixture.filtered(separating))).mean((1, 2))
 
 
@@ -188,10 +188,10 @@ class Custom(Tanh):
 
     def terms(self, separating: Tensor, mixing: Tensor, implicit: bool) -> Terms:
         mixture = self.mixture
-        heard = mixture.filtered(mixture.projected(separating, mixing, mixture.levels))
-        level = mixture.average(abs2(heard)).mean(1, keepdim=True) + FLOOR
-        weights = self.module(heard * level.rsqrt(), self.power)
-        batch, bins, frames = heard.shape
+        image = mixture.filtered(mixture.projected(separating, mixing, mixture.levels))
+        level = mixture.average(abs2(image)).mean(1, keepdim=True) + FLOOR
+        weights = self.module(image * level.rsqrt(), self.power)
+        batch, bins, frames = image.shape
         shapes = ((batch, frames), (batch, 1, frames), (batch, bins, frames))
         if not isinstance(weights, Tensor) or weights.is_complex() or weights.shape not in shapes:
             raise ValueError(

@@ -14,7 +14,7 @@ _normalized = native.or_kernel(fn.normalized)
 
 
 class ImplicitSteps:
-    """The step that converges in a few iterations."""
+    """The implicit step, which converges in a few iterations. See ``functional.implicit_step``."""
 
     def __init__(self, mixture: Mixture, start: Tensor, initial_mixing: Tensor | None) -> None:
         self.mixture, self.covariance = mixture, mixture.covariance
@@ -46,7 +46,7 @@ class ImplicitSteps:
 
 
 class GradientSteps(ImplicitSteps):
-    """The paper's step. It depends on the scale of ``w``, so that is carried along beside it.
+    """The paper's step. It depends on the scale of ``w``, which is kept in ``scale``.
 
     The first scale gives ``a`` the length of ``initial_mixing``, or a length of one.
     """

@@ -14,11 +14,11 @@ from torchive.kernels.precision import product
 from torchive.kernels.split import Split, like, partwise
 
 TINY = 1e-30
-"""Keeps a denominator from zero without moving any value that the equations meet."""
+"""A floor for denominators, far below any value that the equations meet."""
 
 
 def loading(dtype: torch.dtype, channels: int) -> float:
-    """Return the share of a covariance's diagonal that outweighs its rounding errors."""
+    """Return the relative diagonal loading that outweighs a covariance's rounding errors."""
     return channels * (1e-12 if dtype in (torch.float64, torch.complex128) else 5e-7)
 
 
@@ -46,7 +46,7 @@ def inverse(value: Tensor) -> Tensor:
 
 
 def product_and_form(matrix: Tensor, vector: Tensor) -> tuple[Tensor, Tensor]:
-    """Return ``Sv`` and ``vᴴSv``, which stays positive whatever rounding does."""
+    """Return ``Sv`` and ``vᴴSv``. The latter is kept positive despite rounding."""
     result, form = ops.multiply(matrix, vector)
     return result, form.abs().clamp_min(TINY)
 
@@ -73,7 +73,7 @@ def mixing_vector(separating: Tensor, covariance: Tensor) -> Tensor:
 
 
 def principal(matrix: Tensor, vector: Tensor, steps: int) -> Tensor:
-    """Move towards the principal eigenvector by power steps, whose gradient is always finite."""
+    """Approach the principal eigenvector by power iteration, whose gradient is always finite."""
     for _ in range(steps):
         vector = mixing_vector(vector, matrix)
     return vector
@@ -90,11 +90,6 @@ def normalized(separating: Tensor, covariance: Tensor) -> tuple[Tensor, Tensor]:
     mixing, variance = product_and_form(covariance, separating)
     scale = variance.rsqrt()
     return scaled(separating, scale), scaled(mixing, scale)
-
-
-def projected(separating: Tensor, mixing: Tensor, reference: Tensor) -> Tensor:
-    """Return the filter that gives the source as channel ``reference``, ``(..., 1)``, hears it."""
-    return separating * mixing.gather(-1, reference).conj()
 
 
 def tanh_score(source: Tensor) -> Tensor:
@@ -191,7 +186,7 @@ def implicit_step(
 
     This is the paper's step with the term ``Vw`` of ``Δ`` taken at the new ``w``. For a small
     ``μ`` it is that step at length ``μ/‖a‖²`` in ``w``, and ``μ‖a‖²`` in ``a``. For ``μ = ∞`` it is
-    ``νV⁻¹a``.
+    ``νV⁻¹a``, the iterative projection of AuxIVA (Ono, 2011).
 
     Args:
         separating: ``w``, scaled so that ``σ² = 1``

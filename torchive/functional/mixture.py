@@ -1,10 +1,10 @@
-"""A batch of mixtures, made ready for many passes."""
+"""A batch of STFTs, normalised and laid out for the kernels, with its spatial covariance."""
 
 import torch
 from torch import Tensor
 
 from torchive.functional import equations as fn
-from torchive.kernels import lean, native, ops
+from torchive.kernels import low_memory, native, ops
 from torchive.kernels.plain import abs2, frame_mask, largest
 from torchive.kernels.precision import product, without_autocast
 from torchive.kernels.split import like
@@ -13,7 +13,7 @@ DEAD = 1e-6
 """A microphone with less than this share of the loudest one's power is dead."""
 
 FLOOR = 1e-12
-"""Silence, beside a peak of one."""
+"""A power that counts as silence, when the peak is one."""
 
 
 def averaged(values: Tensor, mean: Tensor) -> Tensor:
@@ -40,14 +40,15 @@ def microphones(
 def projected(
     separating: Tensor, mixing: Tensor, reference: Tensor, gains: Tensor | None
 ) -> Tensor:
-    heard = fn.projected(separating, mixing, reference)
-    return heard if gains is None else fn.scaled(heard, gains)
+    """Scale ``w`` to give the source's image at the reference (Murata et al., 2001)."""
+    result = separating * mixing.gather(-1, reference).conj()
+    return result if gains is None else fn.scaled(result, gains)
 
 
 class Mixture:
     """One copy of the input with a peak of one in each bin, and what every iteration needs of it.
 
-    No step depends on a bin's scale, so working at this one keeps every level from overflow, and
+    No step depends on a bin's scale. Normalising it prevents overflow at any input level, and
     makes every floor relative.
 
     Attributes:
@@ -77,8 +78,8 @@ class Mixture:
     def weighted(self, frames: Tensor | None = None, points: Tensor | None = None) -> Tensor:
         """Return ``V`` for weights that are a product of one for each frame and each point.
 
-        Weights are at most one, so that the loading never outweighs the data in ``C`` more than
-        in ``V``: a dead microphone would then look like the best source.
+        Weights must be at most one. Otherwise the diagonal loading would count for less in ``V``
+        than in ``C``, and a dead microphone would look like the best source.
         """
         weights = self.mean if frames is None else self.mean * frames
         return ops.covariance(self.packed, weights, points, self.loading)
@@ -88,7 +89,7 @@ class Mixture:
         return like(self.packed, self.index == self.reference)
 
     def projected(self, separating: Tensor, mixing: Tensor, gains: Tensor | None = None) -> Tensor:
-        """Return the filter that gives the source as the reference hears it, times bins' gains."""
+        """Return the filter projected back to the reference microphone, times each bin's gain."""
         return projected(separating, mixing, self.reference, gains)
 
     def filtered(self, separating: Tensor) -> Tensor:
@@ -96,7 +97,7 @@ class Mixture:
         return ops.apply_filter(self.packed, separating, self.frames)
 
     def nearest_filter(self, signal: Tensor) -> Tensor:
-        """Return ``C⁻¹Xyᴴ/N``: the Wiener filter, whose output is nearest to a signal ``y``."""
+        """Return ``C⁻¹Xyᴴ/N``, the multichannel Wiener filter: the least-squares fit to ``y``."""
         moment = ops.correlate(self.packed, signal) * self.mean[:, :1, None]
         return ops.solve(self.covariance, moment)
 
@@ -114,12 +115,12 @@ class Mixture:
         """Return a power over its mean in time."""
         return power / (self.average(power) + FLOOR)
 
-    def weakness(self, power: Tensor, floor: float) -> Tensor:
+    def inverse_power(self, power: Tensor, floor: float) -> Tensor:
         """Return ``floor/(P + floor)``, for the power ``P`` over its mean in time."""
-        if power.ndim == 3 and lean.serves(power):
-            return lean.Weakness.apply(power, self.mean.to(power.dtype), floor, FLOOR)[0]
+        if power.ndim == 3 and low_memory.serves(power):
+            return low_memory.InversePower.apply(power, self.mean.to(power.dtype), floor, FLOOR)[0]
         scale = (floor * (self.average(power) + FLOOR)).reciprocal()
-        return (power * scale).add_(1).reciprocal_()  # in place, to save two copies
+        return (power * scale).add_(1).reciprocal_()  # Working in place saves two copies.
 
     def pilot_power(self, pilot: Tensor) -> Tensor:
         """Return a pilot's power with a peak near one, and zero beyond each item's length."""
@@ -129,4 +130,6 @@ class Mixture:
         peak = largest(pilot, tuple(range(1, pilot.ndim)))
         gain = torch.where(peak > fn.TINY, peak, 1).reciprocal()
         gain = gain.reshape(-1, *[1] * (pilot.ndim - 1))
-        return lean.Square.apply(pilot, gain) if lean.serves(pilot) else abs2(pilot * gain)
+        return (
+            low_memory.Square.apply(pilot, gain) if low_memory.serves(pilot) else abs2(pilot * gain)
+        )

@@ -1,7 +1,7 @@
 """The few hot primitives, as differentiable torch operators in the ``torchive`` namespace.
 
-Complex CPU tensors go to the compiled kernels; everything else goes to their plain twins.
-This package is internal, apart from :func:`describe`.
+Complex CPU tensors go to the compiled kernels. Everything else goes to each kernel's "twin", the
+function of the same name in plain PyTorch. This package is internal, apart from :func:`describe`.
 """
 
 from collections.abc import Iterator
@@ -15,20 +15,10 @@ from torchive.kernels import adjoints, native, plain, split
 
 __all__ = ["describe"]
 
-_SCHEMAS = {
-    "pack": "(Tensor x, Tensor lengths) -> (Tensor, Tensor)",
-    "covariance": "(Tensor x, Tensor frame_weights, Tensor? point_weights, float loading)"
-    " -> Tensor",
-    "quadratic_form": "(Tensor x, Tensor matrix, SymInt frames) -> Tensor",
-    "apply_filter": "(Tensor x, Tensor separating, SymInt frames) -> Tensor",
-    "band_power": "(Tensor x, Tensor separating, SymInt frames, int width) -> Tensor",
-    "pooled_power": "(Tensor x, Tensor separating, SymInt frames) -> Tensor",
-    "correlate": "(Tensor x, Tensor signal) -> Tensor",
-    "power": "(Tensor signal) -> Tensor",
-    "masked": "(Tensor signal, Tensor mask) -> Tensor",
-    "multiply": "(Tensor matrix, Tensor vector) -> (Tensor, Tensor)",
-    "solve": "(Tensor matrix, Tensor vector) -> Tensor",
-}
+OPERATORS = (
+    *("pack", "covariance", "quadratic_form", "apply_filter", "band_power", "pooled_power"),
+    *("correlate", "power", "masked", "multiply", "solve"),
+)
 _library = torch.library.Library("torchive", "DEF")
 ops = torch.ops.torchive
 
@@ -50,7 +40,7 @@ def plain_path() -> Iterator[None]:
         native.library = library
 
 
-def _register(name: str, schema: str) -> None:
+def _register(name: str) -> None:
     twin, kernel, adjoint = (getattr(module, name) for module in (plain, native, adjoints))
 
     def on_cpu(first: Tensor, *rest: Any) -> Any:
@@ -74,15 +64,16 @@ def _register(name: str, schema: str) -> None:
         saved = [other if tensor is None else tensor for tensor, other in pairs]
         return adjoint(ctx.needs_input_grad, *saved, *(grads[:1] if name == "pack" else grads))
 
+    schema = torch.library.infer_schema(twin, mutates_args=())
     _library.define(name + schema, tags=(torch.Tag.pt2_compliant_tag,))
     _library.impl(name, twin, "CompositeExplicitAutograd")
     _library.impl(name, on_cpu, "CPU")
-    # torch.func cannot use a registered backward pass, so it is given the twin to see through.
+    # torch.func cannot use a registered backward pass, so it differentiates the twin.
     _library.impl(name, twin, "FuncTorchDynamicLayerFrontMode")
     split.FUNCTIONS[getattr(ops, name)] = twin
     torch.library.register_fake(f"torchive::{name}", twin, lib=_library)
     torch.library.register_autograd(f"torchive::{name}", backward, setup_context=save, lib=_library)
 
 
-for _name, _schema in _SCHEMAS.items():
-    _register(_name, _schema)
+for _name in OPERATORS:
+    _register(_name)

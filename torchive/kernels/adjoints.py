@@ -1,7 +1,7 @@
 """The backward pass of each primitive, written with the primitives.
 
 Each function takes which inputs need a gradient, the inputs, and the gradients of the outputs.
-None needs anything of the mixture's size beside the mixture itself.
+The mixture is the only tensor of its size that is saved for them.
 """
 
 from collections.abc import Sequence
@@ -32,7 +32,7 @@ def _weighted_product(matrix: Tensor, x: Tensor, weights: Tensor) -> Tensor:
 
 
 def pack(needs: Needs, frames: int, lengths: Tensor, peaks: Tensor, grad: Tensor) -> Gradients:
-    """The peaks count as constants: whoever packs a mixture multiplies them back in."""
+    """The peaks are treated as constants, since every caller multiplies them back in."""
     valid = plain.frame_mask(lengths, frames)[:, None, None]
     return torch.where(valid, grad[..., :frames], 0) * peaks.reciprocal()[..., None, None], None
 

@@ -1,10 +1,8 @@
-// How native.py enters a kernel, and how the kernel shares out its bins.
+// The calling convention between native.py and the kernels, and their parallel loop over bins.
 #pragma once
 
-#include <cstdint>
 #include <type_traits>
 #include <utility>
-#include <vector>
 
 #include "portable.h"
 
@@ -13,9 +11,7 @@ template <typename Real, typename Body>
 static void parallel(Int threads, Int count, Int size, Body body) {
   in_parallel(
       threads, count, [=] { return std::vector<Real>(size + 64 / sizeof(Real)); },
-      [=](Int index, std::vector<Real>& memory) {
-        body(index, memory.data() + (0 - reinterpret_cast<std::uintptr_t>(memory.data())) % 64 / sizeof(Real));
-      });
+      [=](Int index, std::vector<Real>& memory) { body(index, aligned(memory)); });
 }
 
 // The same with body(index, scratch, channels). For the usual arrays that number is a constant, so
@@ -41,6 +37,6 @@ static void call(void (*kernel)(Parameters...), const Int* arguments) {
   call(kernel, arguments, std::index_sequence_for<Parameters...>{});
 }
 
-#define EXPORT(Home, name)                                                                     \
-  EXPORTED void name##_complex64(const Int* arguments) { call(Home<float>::name, arguments); } \
-  EXPORTED void name##_complex128(const Int* arguments) { call(Home<double>::name, arguments); }
+#define EXPORT(Class, name)                                                                     \
+  EXPORTED void name##_complex64(const Int* arguments) { call(Class<float>::name, arguments); } \
+  EXPORTED void name##_complex128(const Int* arguments) { call(Class<double>::name, arguments); }

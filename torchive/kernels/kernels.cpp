@@ -6,13 +6,9 @@
 // The passes over it keep time in the lanes of a vector; the solver keeps bins there.
 // A bin's result never depends on the number of threads or on the other items of a batch.
 
-#include <algorithm>
 #include <cmath>
-#include <cstdint>
 #include <cstring>
 #include <limits>
-#include <utility>
-#include <vector>
 
 #ifdef __linux__
 #include <sys/mman.h>
@@ -22,12 +18,12 @@
 
 namespace {
 
-constexpr Int PADDING = 32;  // frames
-constexpr Int CHUNK = 256;   // frames that are summed at once: bounds rounding and stays in cache
-constexpr Int GROUP = 32;    // bins whose power one thread pools
-constexpr int UNROLL = 4;    // vectors in flight; PADDING frames fill a whole number of these
+constexpr Int PADDING = 32;  // Rows are padded to a multiple of this many frames.
+constexpr Int CHUNK = 256;   // Summing this many frames at a time bounds rounding and stays in cache.
+constexpr Int GROUP = 32;    // One thread sums the power of this many bins.
+constexpr int UNROLL = 4;    // Loops are unrolled over this many vectors, which must divide a padded row.
 
-// Touching fresh memory in small pages would take longer than filling it.
+// With small pages, the page faults of a new buffer take longer than filling it.
 void use_huge_pages([[maybe_unused]] void* memory, [[maybe_unused]] Int bytes) {
 #ifdef MADV_HUGEPAGE
   const Int skip = -reinterpret_cast<std::uintptr_t>(memory) % 4096;
@@ -63,7 +59,7 @@ struct Kernels {
   // Adds the sum of the complex numbers in u to out, and with BOTH that of v to the number after it.
   template <bool BOTH, std::size_t... I>
   INLINE void add_sums(Vec u, Vec v, Real* out, std::index_sequence<I...> lanes) {
-    if constexpr (sizeof(Real) == 4)  // 16 bytes hold both
+    if constexpr (sizeof(Real) == 4)  // In single precision, 16 bytes hold both sums.
       u = pick<(I & 2 ? LANES + I - 2 : I)...>(u, v) + pick<(I & 2 ? LANES + I : I + 2)...>(u, v);
     else if constexpr (BOTH) add_sums<false>(v, v, out + 2, lanes);
     VECTOR(Part, Real, 16);
@@ -74,12 +70,12 @@ struct Kernels {
     else *(UnalignedPart*)out += parts[0];
   }
 
-  // Asks the cache for later bins in memory order, `step` bytes at a time, while this one is read
-  // in an order that the hardware cannot foresee. An address beyond the data does no harm.
-  struct Ahead {
+  // Prefetches later bins, `step` bytes at a time, because the current bin is read in an order
+  // that the hardware prefetcher cannot follow. An address beyond the data does no harm.
+  struct Prefetcher {
     std::uintptr_t address;
     Int step;
-    Ahead(const Real* next, Int step) : address(reinterpret_cast<std::uintptr_t>(next)), step(step) {}
+    Prefetcher(const Real* next, Int step) : address(reinterpret_cast<std::uintptr_t>(next)), step(step) {}
     void fetch() { PREFETCH(reinterpret_cast<const void*>(address += step)); }
   };
 
@@ -87,13 +83,13 @@ struct Kernels {
   INLINE Int covariance_step(Int channels) { return 128 * channels / ((channels + 1) / 2 * ((channels + 3) / 2)); }
   static constexpr Int OUTPUT_STEP = 64;
 
-  // The hardware does better by itself on long rows.
-  INLINE Ahead next_bin(const Real* x, Int channels, Int stride, Int step) {
-    return Ahead(x + 2 * channels * stride, stride <= CHUNK ? step : 0);
+  // On long rows the hardware prefetcher does better, so the step is zero.
+  INLINE Prefetcher next_bin(const Real* x, Int channels, Int stride, Int step) {
+    return Prefetcher(x + 2 * channels * stride, stride <= CHUNK ? step : 0);
   }
 
   // The output wᴴx for UNROLL vectors of frames.
-  INLINE void output(const Real* x, const Real* w, Int channels, Int row, Vec (&s)[UNROLL], Ahead& ahead) {
+  INLINE void output(const Real* x, const Real* w, Int channels, Int row, Vec (&s)[UNROLL], Prefetcher& ahead) {
     Vec re[UNROLL] = {}, im[UNROLL] = {};
     for (Int i = 0; i < channels; i++)
       for (int u = 0; u < UNROLL; u++) {
@@ -121,7 +117,7 @@ struct Kernels {
         const Real* in = x + 2 * (item * steps[0] + first * bin_step + i * steps[2]);
         Real* const row = out + 2 * i * stride;
         if (tile == 1) {
-          Ahead ahead(in + 2 * bin_step, 64);
+          Prefetcher ahead(in + 2 * bin_step, 64);
           Int k = 0;
           for (; k + LANES <= 2 * length; k += LANES) {
             if (k * sizeof(Real) % 64 == 0) ahead.fetch();
@@ -132,7 +128,7 @@ struct Kernels {
           for (Int start = 0; start < length; start += 8)
             for (Int f = 0; f < count; f++) {
               const Real* from = in + 2 * (f * bin_step + start * frame_step);
-              Ahead(from, 2 * sizeof(Real) * (16 + f % 8) * frame_step).fetch();
+              Prefetcher(from, 2 * sizeof(Real) * (16 + f % 8) * frame_step).fetch();
               Real* const to = row + f * size + 2 * start;
               if (start + 8 <= length)
                 for (Int t = 0; t < 8; t++) std::memcpy(to + 2 * t, from + 2 * t * frame_step, 2 * sizeof(Real));
@@ -163,8 +159,8 @@ struct Kernels {
   // weights those rows, and leaves them in `weighted` for the 2-column tiles to its left.
   template <int ROWS>
   INLINE void add_rows(const Real* x, const Real* weights, Real* weighted, Int i, Int channels, Int row,
-                       Int count, Ahead& ahead, Real* v) {
-    Vec first[2] = {}, second[2] = {}, re[2] = {}, im[2] = {};  // twice, or each sum would wait for the last
+                       Int count, Prefetcher& ahead, Real* v) {
+    Vec first[2] = {}, second[2] = {}, re[2] = {}, im[2] = {};  // Two sets of sums hide the adder's latency.
     for (Int start = 0; start < count; start += 2 * LANES)
       for (int half = 0; half < 2; half++) {
         const Int k = start + half * LANES;
@@ -203,11 +199,11 @@ struct Kernels {
     }
   }
 
-  // The lower triangle of one bin's covariance, loaded. h may be null. `again` says that the last
-  // call with this scratch had the same g, whose copy there may then serve.
+  // The lower triangle of one bin's covariance, with diagonal loading. h may be null. `again` says that the last
+  // call with this scratch had the same g, so its copy there can be reused.
   static constexpr Int COVARIANCE_SCRATCH = 6 * CHUNK + 2 * LANES;
   INLINE void lower_covariance(const Real* x, const Real* g, const Real* h, Int channels, Int stride, Int frames,
-                               Real loading, Ahead ahead, Real* scratch, Real* v, bool again = false) {
+                               Real loading, Prefetcher ahead, Real* scratch, Real* v, bool again = false) {
     const Int row = 2 * stride;
     Real *const weights = scratch, *const weighted = scratch + 2 * CHUNK + 2 * LANES;
     for (Int i = 0; i < channels; i++)
@@ -247,7 +243,7 @@ struct Kernels {
       // The lower triangle of G + Gᴴ, with half its diagonal, has the real part of G's form.
       // It is stored conjugated, so that each of its rows is a filter.
       const Real* const m = matrices + bin * 2 * channels * channels;
-      Ahead ahead = next_bin(x + bin * size, channels, stride, 2 * OUTPUT_STEP / (channels + 1));
+      Prefetcher ahead = next_bin(x + bin * size, channels, stride, 2 * OUTPUT_STEP / (channels + 1));
       Real* const g = q + stride;
       for (Int i = 0; i < channels; i++)
         for (Int j = 0; j <= i; j++) {
@@ -271,7 +267,7 @@ struct Kernels {
 
   // Calls use(frame, s) with the output s of one bin, UNROLL vectors at a time.
   template <typename Use>
-  INLINE void scan(const Real* x, const Real* w, Int channels, Int stride, Ahead ahead, Use use) {
+  INLINE void scan(const Real* x, const Real* w, Int channels, Int stride, Prefetcher ahead, Use use) {
     for (Int k = 0; k < 2 * stride; k += UNROLL * LANES) {
       Vec s[UNROLL];
       output(x + k, w, channels, 2 * stride, s, ahead);
@@ -280,7 +276,7 @@ struct Kernels {
   }
 
   // Adds the squares of the output's real and imaginary parts, apart, to 2 * stride reals.
-  INLINE void add_power(const Real* x, const Real* w, Int channels, Int stride, Ahead ahead, Real* power) {
+  INLINE void add_power(const Real* x, const Real* w, Int channels, Int stride, Prefetcher ahead, Real* power) {
     scan(x, w, channels, stride, ahead, [=](Int t, const Vec* s) {
       for (int u = 0; u < UNROLL; u++) AT(power + 2 * t + u * LANES) += s[u] * s[u];
     });
@@ -290,7 +286,7 @@ struct Kernels {
                            const Real* x, const Real* w, Real* out) {
     parallel<Real>(threads, bins, 2 * stride, channels, [=](Int bin, Real* y, auto channels) {
       const Real* const own = x + bin * 2 * channels * stride;
-      const Ahead ahead = next_bin(own, channels, stride, OUTPUT_STEP);
+      const Prefetcher ahead = next_bin(own, channels, stride, OUTPUT_STEP);
       scan(own, w + bin * 2 * channels, channels, stride, ahead, [=](Int t, const Vec* s) {
         for (int u = 0; u < UNROLL; u++) AT(y + 2 * t + u * LANES) = s[u];
       });
@@ -531,8 +527,8 @@ struct Kernels {
     }
   };
 
-  // Without grad_v, writes w' and a' to out_w and out_a. With it, those two bring the gradients of
-  // w' and a', and take away those of w and a. grad_c may be null.
+  // Without grad_v, writes w' and a' to out_w and out_a. With it, those two hold the gradients of
+  // w' and a' on entry, and those of w and a on return. grad_c may be null.
   static void step(Int threads, Int bins, Int n, const Real* weighted, const Real* covariances,
                    const bool* in_separating, const Real* separating, const Real* mixing,
                    const Real* loading_and_step, Real* out_w, Real* out_a, Real* grad_v, Real* grad_c,
@@ -573,24 +569,24 @@ struct Kernels {
       const Int item = index / groups, begin = item * bins + index % groups * GROUP;
       const Int end = std::min(begin + GROUP, (item + 1) * bins);
       for (Int first = begin; first < end; first += LANES) {
-        // Each covariance and each output fetches half a bin, so that the memory never rests.
+        // Each covariance and each output fetches half a bin, which keeps the memory bus busy.
         const Real* const next = x + (first + LANES) * size;
         for (Int l = 0; l < LANES; l++) {
           const Int bin = std::min(first + l, end - 1);
           if (bin == first + l)
             lower_covariance(x + bin * size, g + item * frames, h ? h + bin * frames : h, n, stride, frames,
-                             step.loading, Ahead(next + (l + 1 - LANES) * size / 2, covariance_step(n) / 2),
+                             step.loading, Prefetcher(next + (l + 1 - LANES) * size / 2, covariance_step(n) / 2),
                              scratch + lanes_size, one_bin, bin > begin);
           step.load(l, one_bin, bin, covariances, in_separating, separating, mixing);
         }
         step.forward();
-        Complex* const heard = step.spare;
-        for (Int i = 0; i < n; i++) heard[i] = Complex{}, heard[i].add(step.new_w[i], step.new_a[reference[item]].conj());
+        Complex* const projected = step.spare;
+        for (Int i = 0; i < n; i++) projected[i] = Complex{}, projected[i].add(step.new_w[i], step.new_a[reference[item]].conj());
         for (Int l = 0, bin = first; l < LANES && bin < end; l++, bin++) {
           from_lane(l, step.new_w, n, separating + bin * 2 * n), from_lane(l, step.new_a, n, mixing + bin * 2 * n);
-          from_lane(l, heard, n, one_bin);
+          from_lane(l, projected, n, one_bin);
           for (Int k = 0; k < 2 * n; k++) one_bin[k] *= levels[bin];
-          add_power(x + bin * size, one_bin, n, stride, Ahead(next + (l + 1) * size / 2, OUTPUT_STEP / 2),
+          add_power(x + bin * size, one_bin, n, stride, Prefetcher(next + (l + 1) * size / 2, OUTPUT_STEP / 2),
                     parts + index * 2 * stride);
         }
       }

@@ -1,12 +1,9 @@
 // Xφᵀ for the tanh score, in one pass over complex64 data. algorithms/moments.py defines it.
 // Numbers are interleaved (re, im), and rows are padded with zeros to a multiple of 32 samples.
 
-#include <algorithm>
 #include <cmath>
-#include <cstdint>
 #include <numeric>
 #include <utility>
-#include <vector>
 
 #include "portable.h"
 
@@ -14,8 +11,8 @@ namespace {
 
 constexpr int LANES = VECTOR_BYTES / sizeof(float);
 constexpr int UNROLL = 4;
-constexpr Int MOST = 8;     // channels for which a tangent is kept
-constexpr Int CHUNK = 512;  // reals of a row that are summed at once: bounds rounding, stays in cache
+constexpr Int MOST = 8;     // The first-order expansion is kept for up to this many channels.
+constexpr Int CHUNK = 512;  // Summing this many reals at a time bounds rounding and stays in cache.
 VECTOR(Vec, float, VECTOR_BYTES);
 using Lanes = std::make_index_sequence<LANES>;
 
@@ -69,7 +66,7 @@ inline float total(const float* lanes) { return std::accumulate(lanes, lanes + L
 struct Pass {
   const Int mixtures, channels, row, size = 2 * mixtures * channels;
   std::vector<float> memory = std::vector<float>((mixtures + 3) * CHUNK + size * (1 + 2 * MOST) * LANES + 16);
-  float* const s = memory.data() + (0 - reinterpret_cast<std::uintptr_t>(memory.data())) % 64 / 4;
+  float* const s = aligned(memory);
   float *const weights = s + mixtures * CHUNK, *const scratch = weights + 2 * CHUNK;
   float *const sums = scratch + CHUNK, *const slopes = sums + size * LANES;
 
@@ -108,7 +105,7 @@ struct Pass {
     for (Int t = 0; t < count; t += 2) {
       const float re = s[t] * s[t], im = s[t + 1] * s[t + 1];
       weights[t] = weights[t + 1] = 1 - (re + im) / 2;
-      weights[CHUNK + t] = (im - re) / 2, weights[CHUNK + t + 1] = (re - im) / 2;  // conjugates x too
+      weights[CHUNK + t] = (im - re) / 2, weights[CHUNK + t + 1] = (re - im) / 2;  // The sign conjugates x.
     }
     for (Int j = 0; j < channels; j++)
       for (Int part = 0; part < 2; part++) {
@@ -117,7 +114,7 @@ struct Pass {
       }
   }
 
-  // The real matrix of that change, a column after another.
+  // Writes the Jacobian of the moment as a real matrix, in column-major order.
   void jacobian(float* out) const {
     for (Int j = 0; j < channels; j++)
       for (Int i = j; i < channels; i++) {
@@ -142,7 +139,7 @@ struct Pass {
     return 2 * sum;
   }
 
-  // The same moment for one mixture, from its tangent at an earlier filter if that is within `radius`.
+  // The same moment for one mixture, from a first-order expansion about an earlier filter if that is within `radius`.
   // `kept` holds the last filter, then that earlier one, its moment and its Jacobian.
   void nearby(const float* x, const float* w, const double* covariance, double radius, float* kept, float* out) {
     float *const anchor = kept + size, *const value = anchor + size, *const matrix = value + size;
@@ -152,7 +149,7 @@ struct Pass {
         for (Int i = 0; i < size; i++) out[i] += matrix[j * size + i] * (w[j] - anchor[j]);
       for (Int i = 0; i < size; i++) out[i] += value[i];
     } else {
-      const bool slow = distance(w, kept, covariance) < radius * radius / 16;  // a tangent will pay
+      const bool slow = distance(w, kept, covariance) < radius * radius / 16;  // Small steps make a new Jacobian worth its cost.
       moment(x, w, nullptr, slow, out);
       if (slow) std::copy_n(w, size, anchor), std::copy_n(out, size, value), jacobian(matrix);
     }

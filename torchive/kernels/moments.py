@@ -8,13 +8,13 @@ from torch import Tensor
 from torchive.kernels import native
 
 RADIUS = 0.005
-"""How far, in RMS, an output may move before a separate score's moment is summed afresh.
+"""How far, in RMS, an output may move before its moment is computed from the data again.
 
-Nearer than that, the compiled pass takes the moment from its tangent. The error is of the order of
-this number squared, and so about that of single precision on an ill-conditioned mixture.
+Within this radius, the kernel uses a first-order expansion (not for the joint score). The error is
+about this number squared, like that of single precision on an ill-conditioned mixture.
 """
 
-TANGENT_CHANNELS = 8  # as MOST in moments.cpp
+TANGENT_CHANNELS = 8  # This must equal MOST in moments.cpp.
 
 
 def tanh_moments(
@@ -26,10 +26,10 @@ def tanh_moments(
     kept: Tensor | None,
     slots: Tensor | None,
 ) -> Tensor:
-    """Return ``Xφᵀ`` for each of the ``filters``. moments.cpp gives the shapes, and trusts them."""
+    """Return ``Xφᵀ`` for each of the ``filters``. See moments.cpp for the (unchecked) shapes."""
     assert native.library is not None
     filters = filters.to(torch.complex64).resolve_conj().contiguous()
-    problems, mixtures, count, channels = filters.shape  # one of the middle two is one
+    problems, mixtures, count, channels = filters.shape  # Either mixtures or count is one.
     out = torch.empty_like(filters)
     sizes = torch.get_num_threads(), problems, count, mixtures, channels, x.shape[-1]
     tensors = x, index, filters, power, covariance.contiguous(), kept, slots, out

@@ -16,12 +16,12 @@ from torchive.kernels.plain import PADDING
 from torchive.kernels.split import Split
 
 _Twin = TypeVar("_Twin", bound=Callable[..., Any])
-_GROUP = 32  # bins whose power one thread pools
+_GROUP = 32  # One thread sums the power of this many bins.
 _INSTRUCTION_SETS = {"AVX512": ("avx512", "avx2", "generic"), "AVX2": ("avx2", "generic")}
 
 
 def _opened(path: str) -> ctypes.CDLL:
-    """Load the kernels, and lend them torch's threads. Without those they start their own."""
+    """Load the kernels, and let them use torch's OpenMP thread pool if it has one."""
     kernels = ctypes.CDLL(path)
     kernels.share_threads(getattr(ctypes.CDLL(torch._C.__file__), "GOMP_parallel", None))
     return kernels
@@ -80,7 +80,7 @@ def serves(*inputs: Tensor | float | None, backward: bool) -> bool:
 
 
 def or_kernel(twin: _Twin) -> _Twin:
-    """Let a function's kernel stand in for it wherever no gradient has to pass."""
+    """Decorate a function so that its kernel runs instead whenever no gradient is needed."""
     kernel = globals()[twin.__name__]
 
     @functools.wraps(twin)
@@ -107,7 +107,7 @@ def _call(name: str, dtype: torch.dtype, *arguments: int | Tensor | None) -> Non
 
 
 def _dense(tensor: Tensor, dtype: torch.dtype, *shape: int) -> Tensor:
-    """Return the tensor as plain memory. The kernels trust sizes, so each one is checked here."""
+    """Return a contiguous tensor. Its shape is checked here, because the kernels do not check."""
     if tensor.dtype != dtype or tensor.shape != shape:
         raise ValueError(f"expected {dtype} {shape}, not {tensor.dtype} {tuple(tensor.shape)}")
     return tensor.resolve_conj().resolve_neg().contiguous()
@@ -315,7 +315,7 @@ def _step_inputs(
 
 
 def step(weighted: Tensor, *inputs: Any) -> tuple[Tensor, Tensor]:
-    """This and its adjoint have their twin in ``torchive.extractor.fused``."""
+    """Take one implicit step, as ``torchive.extractor.fused.step`` defines it."""
     w, a = (weighted.new_empty(weighted.shape[:-1]) for _ in range(2))
     _call("step", weighted.dtype, *_step_inputs(weighted, *inputs), w, a, None, None, None)
     return w, a

@@ -3,7 +3,7 @@
 A mixture ``x`` is ``(batch, freq, channel, time)``. It may have more frames than the weights or
 signals that go with it, if the extra ones are zero. Results are contiguous.
 
-They also serve ``torch.func``, which sees through them, and they take split tensors.
+``torch.func`` differentiates these functions directly. They also take :class:`Split` tensors.
 """
 
 import torch
@@ -47,7 +47,7 @@ def frame_mask(lengths: Tensor, frames: int) -> Tensor:
 
 
 def unpadded(x: Tensor, frames: int) -> Tensor:
-    """Return a mixture's own frames. A split one has no others."""
+    """Return a mixture without its padding. A split mixture is never padded."""
     return x if isinstance(x, Split) else x[..., :frames]
 
 
@@ -80,7 +80,7 @@ def covariance(
         return stored(result + raised)
     wide = widened(x[..., : weights.shape[-1]])
     conjugate = wide * weights[:, :, None]
-    if x.is_complex():  # in place: a lazy conjugate would be copied for the product
+    if x.is_complex():  # A lazy conjugate would be copied for the product.
         conjugate.imag.neg_()
     result = (wide @ conjugate.mT).to(x.dtype)
     result.diagonal(dim1=-2, dim2=-1).mul_(1 + loading).add_(loading**2)
@@ -95,7 +95,7 @@ def quadratic_form(x: Tensor, matrix: Tensor, frames: int) -> Tensor:
 
 def apply_filter(x: Tensor, separating: Tensor, frames: int) -> Tensor:
     """Return ``wᴴxₜ`` as ``(batch, freq, time)``."""
-    if isinstance(x, Split) and torch.compiler.is_compiling():  # faster than a loop over channels
+    if isinstance(x, Split) and torch.compiler.is_compiling():  # Inductor unrolls this sum.
         terms = stored(separating).conj()[..., None] * x
         return sum((terms[:, :, k] for k in range(1, int(x.shape[2]))), terms[:, :, 0])
     return product(stored(separating)[..., None].mH, unpadded(x, frames)).squeeze(-2)
@@ -140,7 +140,7 @@ def multiply(matrix: Tensor, vector: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def solve(matrix: Tensor, vector: Tensor) -> Tensor:
-    """Return ``S⁻¹v`` for a Hermitian, positive definite ``S``, with no check that would wait."""
+    """Return ``S⁻¹v`` for a Hermitian, positive definite ``S``, without synchronising a GPU."""
     if isinstance(matrix, Split):
         return split.solve(matrix, vector)
     solution = torch.linalg.solve_ex(widened(matrix), widened(vector)[..., None])[0]
@@ -152,10 +152,10 @@ def unpredicted(
 ) -> tuple[Tensor, Tensor]:
     """Return ``x − Gᴴx̃``, and its power summed over channels.
 
-    That is what the earlier frames ``x̃`` do not predict, in the weighted mean square.
+    This is one step of WPE: the error of the weighted least-squares prediction from past frames.
 
     Args:
-        x: ``(batch, freq, channel, time)``
+        x: ``(batch, freq, channel, time)``, whose delayed copies are stacked in ``x̃``
         weights: ``(batch, freq, time)``
         ridge: ``(batch, freq, tap, channel)``, positive, from the oldest tap to the newest. It is
             added to the diagonal of the weighted covariance of ``x̃``.

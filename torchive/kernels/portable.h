@@ -25,7 +25,7 @@ using Int = std::int64_t;
 #define EXPORTED extern "C"
 #endif
 
-// The Vec at any address. It is a macro because clang takes every reference for aligned.
+// Reads or writes a Vec at an unaligned address. A function would not do: clang assumes that references are aligned.
 #define AT(address) (*(UnalignedVec*)(address))
 
 // VECTOR declares a vector type and its unaligned twin. pick returns lanes of u and then v by
@@ -50,7 +50,7 @@ INLINE V pick(V u, V v) {
 template <typename Mask, typename V>
 INLINE V choose(Mask mask, V u, V v) { return mask ? u : v; }
 
-#else  // MSVC has no vector types, so its vectoriser is given short loops.
+#else  // MSVC has no vector extensions, so each operation is a short loop for its auto-vectoriser.
 
 #define VECTOR(Name, Real, bytes) typedef Array<Real, (bytes) / sizeof(Real)> Name, Unaligned##Name
 #define INLINE static inline
@@ -89,7 +89,7 @@ INLINE V choose(const V& mask, const V& u, const V& v) {
 
 #endif
 
-// Keeps the compiler from loading a vector again for each use, which makes loads the limit.
+// Keeps the compiler from loading a vector again for each use, which would make loads the bottleneck.
 #if defined(__GNUC__) && !defined(STANDARD_CPP) && defined(__AVX2__) && (VECTOR_BYTES <= 32 || defined(__AVX512F__))
 #define IN_REGISTER(v) __asm__("" : "+v"(v))
 #else
@@ -100,6 +100,12 @@ INLINE V choose(const V& mask, const V& u, const V& v) {
 // a runtime of our own would clash with torch's wherever the two were built by other compilers.
 using Team = void (*)(void (*member)(void*), void* data, unsigned threads, unsigned flags);
 inline Team team = nullptr;
+
+// Returns the first address in `memory` that begins a cache line. The caller allocates 64 bytes to spare.
+template <typename Real>
+Real* aligned(std::vector<Real>& memory) {
+  return memory.data() + (0 - reinterpret_cast<std::uintptr_t>(memory.data())) % 64 / sizeof(Real);
+}
 
 // Calls body(index, state) for each index below count. Each thread has a state from prepare().
 template <typename Prepare, typename Body>

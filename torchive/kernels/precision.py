@@ -1,8 +1,8 @@
 """Matrix products that keep single precision where the user has allowed TF32.
 
 TF32 rounds each factor to ten bits, which is far more than a covariance's loading can outweigh.
-The setting belongs to the whole process, so it is never changed here. It does not reach double
-precision, so the products go there.
+The setting is global, so it is never changed here. It does not affect double precision, so the
+products are computed in that instead.
 """
 
 import torch
@@ -16,14 +16,14 @@ def _is_reduced() -> bool:
     return any(backend.matmul.fp32_precision in ("tf32", "bf16") for backend in backends)
 
 
-# Dynamo guards the setting by itself. Its decorator for this would take a second to import.
+# Dynamo already guards this setting. The official decorator would take a second to import.
 _is_reduced._dynamo_marked_constant = True  # type: ignore[attr-defined]
 
 
 def widened(x: Tensor) -> Tensor:
     """Return ``x`` in double precision if its matrix products would otherwise be rounded."""
     single = isinstance(x, Tensor) and x.dtype in (torch.float32, torch.complex64)
-    if not single or not _is_reduced() or x.device.type == "mps":  # which has neither
+    if not single or not _is_reduced() or x.device.type == "mps":  # MPS has no TF32 or float64.
         return x
     if x.is_complex():
         return x.to(torch.complex128)

@@ -1,6 +1,6 @@
 """Complex tensors in real arithmetic, for Inductor and ONNX, which take no complex numbers.
 
-A :class:`Split` answers to the part of the tensor interface that the equations use, so they run
+A :class:`Split` implements the part of the tensor interface that the equations use, so they run
 on it as they are written.
 """
 
@@ -60,7 +60,7 @@ class Split:
         return Split(self.real, -self.imag)
 
     def reciprocal(self) -> "Split":
-        scale = 1 / torch.maximum(self.real.abs(), self.imag.abs())  # so that no square overflows
+        scale = 1 / torch.maximum(self.real.abs(), self.imag.abs())  # This prevents overflow.
         unit = self.conj() * scale
         return unit * (scale / (unit.real * unit.real + unit.imag * unit.imag))
 
@@ -156,7 +156,7 @@ def outer_sum(x: Split, weights: Tensor) -> Split:
 
 
 def solve(matrix: Split, vector: Split) -> Split:
-    """Return ``S⁻¹v`` by elimination. A positive definite ``S`` needs no exchange of rows.
+    """Return ``S⁻¹v`` by Gaussian elimination. A positive definite ``S`` needs no pivoting.
 
     As in the compiled kernel, a pivot that rounding has made too small is raised.
     """
@@ -218,4 +218,4 @@ FUNCTIONS: dict[Any, Callable[..., Any]] = {
     Tensor.add: lambda u, v: Split.__add__(v, u),
     Tensor.mul: lambda u, v: Split.__mul__(v, u),
 }
-"""What stands in for each of torch's functions. The primitives add their plain twins."""
+"""The real-arithmetic form of each torch function. ``torchive.kernels`` adds its operators."""

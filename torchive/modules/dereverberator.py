@@ -1,4 +1,4 @@
-"""Weighted prediction error (WPE) dereverberation, after Nakatani, Yoshioka and colleagues."""
+"""Weighted prediction error (WPE) dereverberation (Nakatani et al., 2010)."""
 
 from collections.abc import Sequence
 
@@ -11,14 +11,14 @@ from torchive.functional import equations as fn
 from torchive.functional.frames import ShortFrames
 from torchive.kernels import native, ops, plain
 
-_UNKNOWNS = 48  # in each filter, by default: more fit the speech rather than the room
-_MOST_TAPS = 20  # by default: a third of a second
-_FLOOR = 3e-3  # of a bin's mean power: quieter frames count no more than this one
-_RIDGE = 2.0  # the precision of a tap's prior: few frames then give a small filter
-# Prediction lowers dry speech's mean log-power too: by the first plus the second over its frames.
-_DRY_GAIN, _CHANCE = 0.025, 40.0
-_SURE = 1.35  # times as much: from here on, all that is predicted is removed
-_BINS_AT_ONCE = 32  # of the plain path, whose stacked frames are many times its input
+_UNKNOWNS = 48  # The default length of a filter. A longer one would start to predict the speech.
+_MOST_TAPS = 20  # By default a filter spans at most a third of a second.
+_FLOOR = 3e-3  # The floor of the speech's power, relative to the bin's mean.
+_RIDGE = 2.0  # This ridge penalty keeps the filter small when there are few frames.
+# Even without reverberation, WPE lowers the mean log-power by _DRY_GAIN + _CHANCE / frames.
+# The prediction is faded in from that gain up to _SURE times as much.
+_DRY_GAIN, _CHANCE, _SURE = 0.025, 40.0, 1.35
+_BINS_AT_ONCE = 32  # This bounds the memory of the stacked frames in plain PyTorch.
 
 
 class Dereverberator(nn.Module):
@@ -70,7 +70,7 @@ class Dereverberator(nn.Module):
         floor = (_FLOOR if self.cautious else 1e-10) * level + 1e-15
         variance = at_first = power.mean(2) + floor
         for _ in range(self.iterations):
-            y, left = self._unpredicted(x, valid / variance, ridge)
+            y, left = self._wpe_step(x, valid / variance, ridge)
             variance = torch.add(floor, left, alpha=1 / channels)
 
         if self.cautious:
@@ -83,18 +83,13 @@ class Dereverberator(nn.Module):
         y = fn.rescaled(y, peaks[..., None])
         return y if lengths is None else torch.where(valid[:, :, None], y, 0)
 
-    def _unpredicted(self, x: Tensor, weights: Tensor, ridge: Tensor) -> tuple[Tensor, Tensor]:
+    def _wpe_step(self, x: Tensor, weights: Tensor, ridge: Tensor) -> tuple[Tensor, Tensor]:
         loading = fn.loading(x.dtype, ridge.shape[2] * ridge.shape[3])
         if native.serves(x, weights, backward=False):
             return native.unpredicted(x, weights, ridge, self.delay, loading)
         parts = (slice(k, k + _BINS_AT_ONCE) for k in range(0, x.shape[1], _BINS_AT_ONCE))
-        rests, powers = zip(
-            *(
-                plain.unpredicted(x[:, p], weights[:, p], ridge[:, p], self.delay, loading)
-                for p in parts
-            ),
-            strict=True,
-        )
+        pieces = ((x[:, p], weights[:, p], ridge[:, p], self.delay, loading) for p in parts)
+        rests, powers = zip(*(plain.unpredicted(*piece) for piece in pieces), strict=True)
         return torch.cat(rests, 1), torch.cat(powers, 1)
 
     def extra_repr(self) -> str:

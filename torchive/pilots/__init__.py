@@ -1,4 +1,4 @@
-"""Pilot networks: what the extractor tells one, and ours."""
+"""The interface between the extractor and a pilot network, and the shipped network."""
 
 from torchive.pilots.interface import Unrolling
 from torchive.pilots.network import PilotNetwork

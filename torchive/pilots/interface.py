@@ -11,7 +11,7 @@ from torchive.kernels.split import like
 
 
 class Unrolling:
-    """One batch on its way through the extractor, which makes this object.
+    """The context of one batch, which the extractor shares with each call of the network.
 
     A network gets it if its ``forward`` has an argument named ``unrolling``.
 
@@ -50,8 +50,8 @@ class Unrolling:
 
     @property
     def average(self) -> Callable[[Tensor], Tensor]:
-        """Takes the mean of ``(batch, n, time)`` over each item's frames, ``(batch, n, 1)``."""
-        # A method of this object, kept in ``memory``, would be a cycle that holds the whole batch.
+        """A function for the mean of ``(batch, n, time)`` over each item's valid frames."""
+        # If this were a method, storing it in ``memory`` would make a reference cycle.
         return self._mixture.average
 
     def power(self, pilot: Tensor) -> Tensor:

@@ -13,11 +13,11 @@ from torchive.pilots.interface import Unrolling
 
 __all__ = ["PilotNetwork"]
 
-_BINS = 2049  # of a 256 ms window up to 8 kHz; higher bins follow the top band
+_BINS = 2049  # A 256 ms window has these bins up to 8 kHz. Higher ones use the top band's weights.
 _BIN_WIDTH = 8000 / (_BINS - 1)
-_QUIET = 1e-3  # a point this far below its bin's mean counts as silent
-_CONTEXT = 4  # numbers that the full-band path hands to each band
-_TERMS = 5  # of a point's logit: one, output, rest, whitened mixture, guide
+_QUIET = 1e-3  # The floor of the log-power features, relative to a bin's mean power.
+_CONTEXT = 4  # The full-band path passes this many features to each band.
+_TERMS = 5  # A logit sums a constant, the output, the residual, the whitened mixture, the guide.
 
 
 def _band_of_bin(bands: int) -> Tensor:
@@ -37,7 +37,7 @@ def _shifted(values: Tensor, step: int) -> Tensor:
 
 
 class _Linear(nn.Linear):
-    """A layer that TF32 does not round. The iterations would magnify that in its gradients."""
+    """A linear layer that avoids TF32, whose rounding errors the iterations would amplify."""
 
     def forward(self, values: Tensor) -> Tensor:
         if widened(self.weight) is self.weight:
@@ -47,7 +47,7 @@ class _Linear(nn.Linear):
 
 
 def _head(width: int, *offsets: float) -> nn.Linear:
-    """Make the layer for one logit for each offset. At first they rise with output and guide."""
+    """Make an output layer with a logit for each offset, which first follows output and guide."""
     head = _Linear(width, _TERMS * len(offsets))
     with torch.no_grad():
         head.weight.mul_(0.2)
@@ -56,20 +56,19 @@ def _head(width: int, *offsets: float) -> nn.Linear:
 
 
 class PilotNetwork(nn.Module):
-    """Say where the target is, for any number and layout of microphones.
+    """Estimate time-frequency masks of the target, for any number and layout of microphones.
 
-    It hears only powers, each relative to its bin's mean: of the current output, of the rest of
-    the reference microphone, of the whitened mixture, and of the guide. A convolutional path over
-    all mel bands knows what speech looks like. A small path that the bands share turns that into
-    weights, with which each point's own powers are summed to its logit. The first path's state
-    is carried from one call to the next.
+    Its features are powers, each relative to its bin's mean: of the current output, of the residual
+    at the reference microphone, of the whitened mixture, and of the guide. A full-band path of
+    dilated convolutions reads all mel bands, and keeps its state between calls. A small sub-band
+    path, shared by the bands, gives the weights that sum a point's log-powers to its logit.
 
     It needs the default :class:`~torchive.STFT`, at any sample rate.
 
     Args:
         bands: mel bands up to 8 kHz, at most 256
         width: channels of the full-band path
-        band_width: channels of the shared path
+        band_width: channels of the sub-band path
         dilations: of the full-band path's convolutions in time
     """
 
@@ -86,16 +85,9 @@ class PilotNetwork(nn.Module):
         if not (0 < bands <= 256 and 0 < width <= 4096 and 0 < band_width <= 1024):
             raise ValueError("bands may be 1 to 256, width 1 to 4096 and band_width 1 to 1024")
         if len(dilations) > 32 or not all(0 < step <= 4096 for step in dilations):
-            raise ValueError(
-                "there may be up to 32 dilations, each of them positive and up to 4096"
-            )
+            raise ValueError("there may be up to 32 dilations, each positive and up to 4096")
         self.bands, self.dilations = bands, tuple(dilations)
-        self.arguments = {
-            "bands": bands,
-            "width": width,
-            "band_width": band_width,
-            "dilations": self.dilations,
-        }
+        self.arguments = dict(bands=bands, width=width, band_width=band_width, dilations=dilations)
         self.register_buffer("band_of_bin", _band_of_bin(bands), persistent=False)
 
         self.hear_mixture = _Linear(4 * bands + 2, width)
@@ -131,14 +123,14 @@ class PilotNetwork(nn.Module):
         """
         if unrolling is None:
             unrolling = Unrolling.of(mixture, lengths)
-        if "work" not in unrolling.memory:
-            unrolling.memory["work"] = _Work(self, unrolling, guide)
-        answers = unrolling.memory["work"].answer(estimate, unrolling.final)
-        return (answers[0], answers[1]) if unrolling.final else (answers[0] + FLOOR**2).sqrt()
+        if "state" not in unrolling.memory:
+            unrolling.memory["state"] = _BatchState(self, unrolling, guide)
+        outputs = unrolling.memory["state"].predict(estimate, unrolling.final)
+        return (outputs[0], outputs[1]) if unrolling.final else (outputs[0] + FLOOR**2).sqrt()
 
 
-class _Work:
-    """What the network keeps of one batch. Band tensors are ``(batch, band, time)``."""
+class _BatchState:
+    """One batch's fixed features and recurrent state. Band tensors are ``(batch, band, time)``."""
 
     def __init__(self, network: PilotNetwork, unrolling: Unrolling, guide: Tensor | None) -> None:
         self.network, self.dtype = network, network.band_identity.dtype
@@ -150,7 +142,7 @@ class _Work:
 
         position = torch.arange(bins, device=device)
         self.band = network.band_of_bin[position.clamp_max(_BINS - 1)]
-        # The bins above 8 kHz are not listened to.
+        # Bins above 8 kHz contribute to no band's features.
         self.members = self.band[:_BINS] == torch.arange(bands, device=device)[:, None]
         self.members = self.members.to(self.dtype)
         sizes = self.members.sum(1)
@@ -158,10 +150,10 @@ class _Work:
         self.present = sizes.clamp_max(1)[:, None]
 
         peak = largest(microphone, (1, 2))[:, None]
-        scale = torch.where(peak > 1e-25, peak, 1).reciprocal()  # so that no power overflows
+        scale = torch.where(peak > 1e-25, peak, 1).reciprocal()  # This prevents overflow.
         level = self.average(ops.power(fn.rescaled(microphone, scale)))[..., 0]
         loudness = level[:, :_BINS].mean(1, keepdim=True) + FLOOR
-        self.gain = scale * (level + 1e-9 * loudness).rsqrt()  # to a power of one in each bin
+        self.gain = scale * (level + 1e-9 * loudness).rsqrt()  # This gives each bin unit power.
         self.microphone = fn.rescaled(microphone, self.gain)
         spectrum = self.pooled((level / loudness).to(self.dtype)[..., None])
         self.spectrum = (spectrum + 1e-7).log() / 4
@@ -225,7 +217,7 @@ class _Work:
         for layer, step in zip(network.convolutions, network.dilations, strict=True):
             state = state + layer(_shifted(F.silu(F.layer_norm(state, width)) * valid, step))
             if layer is network.convolutions[0]:
-                # The whole clip, and the clip while the output is loud: who the talker is.
+                # Means over all frames and over the loud ones act as a speaker embedding.
                 active = F.silu(F.layer_norm(state, width)).mT
                 loud = totals[0] / (self.average(totals[0]) + _QUIET)
                 summary = torch.cat([self.average(active), self.average(active * loud)], 1)
@@ -233,7 +225,7 @@ class _Work:
         self.state = state
         return F.layer_norm(state, width)
 
-    def shared(self, state: Tensor, output: Tensor, features: list[Tensor], last: bool) -> Tensor:
+    def sub_band(self, state: Tensor, output: Tensor, features: list[Tensor], last: bool) -> Tensor:
         """Return the weights of each band's logits, ``(term, batch, band, time)``."""
         network = self.network
         batch, bands, frames = output.shape
@@ -244,12 +236,12 @@ class _Work:
         context = network.to_bands(state).view(batch, frames, _CONTEXT, bands).permute(2, 0, 3, 1)
         local = torch.cat([context, *(f[None] for f in features + self.static)])
         hidden = (apply(network.band_in, local) + network.band_identity[:, None, :, None]).relu_()
-        # Means over time show, for instance, whether a band's output or its rest is the talker.
+        # Means over time show, for instance, whether the output or the residual is the talker.
         weights = torch.stack([torch.ones_like(output), *features], 2)
         weights = weights * self.mean[:, None, None]
         means = product(weights.flatten(0, 1), hidden.flatten(1, 2).permute(1, 2, 0))
-        facts = [self.spectrum, self.average(output), self.guided, self.size]
-        summary = [means.reshape(batch, bands, -1), *(f.expand(-1, bands, -1) for f in facts)]
+        statistics = [self.spectrum, self.average(output), self.guided, self.size]
+        summary = [means.reshape(batch, bands, -1), *(f.expand(-1, bands, -1) for f in statistics)]
         bias = network.band_bias(F.silu(network.band_summary(torch.cat(summary, -1))))
         hidden = (
             hidden + (apply(network.band_mix, hidden) + bias.permute(2, 0, 1)[..., None]).relu_()
@@ -257,8 +249,8 @@ class _Work:
         head = network.mask_head if last else network.pilot_head
         return apply(head, hidden) + head.bias[:, None, None, None]
 
-    def answer(self, estimate: Tensor, last: bool) -> list[Tensor]:
-        """Return the pilot's power, or at ``last`` a mask of the estimate and one of the rest."""
+    def predict(self, estimate: Tensor, last: bool) -> list[Tensor]:
+        """Return the pilot's power, or at ``last`` masks for the estimate and the residual."""
         estimate = fn.rescaled(estimate, self.gain)
         output, rest = self.power(estimate), self.power(self.microphone - estimate)
         output_bands, rest_bands = self.pooled(output), self.pooled(rest)
@@ -267,12 +259,12 @@ class _Work:
         points = (_log(output), _log(rest), self.whitened, self.guide)
         self.calls += 1
 
-        answers = []
-        for terms in self.shared(state, output_bands, features, last).split(_TERMS):
+        outputs = []
+        for terms in self.sub_band(state, output_bands, features, last).split(_TERMS):
             offset, *slopes = terms.unbind()
             logit = self.spread(3 * offset)
             for slope, point in zip(slopes, points, strict=True):
                 if point is not None:
                     logit = torch.addcmul(logit, self.spread(slope), point)
-            answers.append(logit.sigmoid())
-        return answers
+            outputs.append(logit.sigmoid())
+        return outputs

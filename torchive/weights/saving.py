@@ -1,6 +1,6 @@
 """The saved-model format: safetensors, with a versioned JSON description in its metadata.
 
-It knows no module. Each one describes itself, and says how to build it from the description.
+This file imports no model class. Each class writes its own description, and rebuilds from it.
 """
 
 import hashlib

@@ -12,7 +12,6 @@ from torchive.algorithms.experiments.running import Outcome
 from torchive.algorithms.experiments.summary import success_rate
 from torchive.algorithms.experiments.trials import BACKGROUNDS
 from torchive.algorithms.model import background
-from torchive.algorithms.problems import to_unit_variance
 from torchive.functional import equations as fn
 from torchive.io.atomic import atomic_file
 
@@ -54,8 +53,7 @@ def contrast_curves(values: np.ndarray, scales_ratio: float, seed: int) -> dict[
     covariance = fn.covariance(x).expand(len(values), 2, 2)
     curves = {}
     for name, w in {"a": fn.separating_vector(vectors, covariance), "w": vectors}.items():
-        w = to_unit_variance(w, covariance)
-        a = fn.mixing_vector(w, covariance)
+        w, a = fn.normalized(w, covariance)
         weighting = fn.covariance(background(a, x)).reciprocal()
         curves[name] = contrast(x, w, a, weighting=weighting).numpy()
     return curves
@@ -67,9 +65,8 @@ def draw_contrast(path: str | os.PathLike[str], *, seed: int = 0) -> None:
     figure, axes = _figure(title, (10, 6), 2, 2, sharex=True, sharey=True)
     values = np.linspace(-3, 3, 1201)
     for row, ratio in zip(axes, (0, -20), strict=True):
-        for axis, (name, curve) in zip(
-            row, contrast_curves(values, ratio, seed).items(), strict=True
-        ):
+        curves = contrast_curves(values, ratio, seed)
+        for axis, (name, curve) in zip(row, curves.items(), strict=True):
             axis.plot(values, curve, color=_COLOURS[0])
             axis.axvline(-1, color=_COLOURS[2], linestyle="--", label="source of interest")
             axis.axvline(1, color=_COLOURS[1], linestyle=":", label="background source")

@@ -69,7 +69,7 @@ def _measure(method: dict[str, Any], trials: Trials, cap: int | None) -> Outcome
     if cap is not None and limit is not None and options.get("iterations", limit.default) > cap:
         options["iterations"] = cap
     with torch.inference_mode(), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", ".* extractions diverged")  # they count as failures
+        warnings.filterwarnings("ignore", ".* extractions diverged")  # They count as failures.
         found = function(trials.x, start, **options)
     w, *counts = found if name == "extractor" else (found.separating, *found[-2:])
     sir = output_sir(w, trials)
@@ -95,12 +95,12 @@ def run(
 ) -> dict[str, Outcome]:
     """Return each method's outcome, computing only the parts that ``folder`` does not hold yet.
 
-    A part is one method on one block of trials. Its file is named after all that it depends on,
-    so a run can be stopped and repeated, or given more trials or methods, and mixes nothing up.
+    A part is one method on one block of trials. Its file's name is a hash of its settings, so a
+    run can be resumed, or given more trials or methods, without reusing a stale result.
     """
     scene = config.errors, config.mixtures, config.channels, config.samples, config.scales_ratio
     probe = simulate(config.seed, range(1), *scene)
-    for name, method in config.methods.items():  # a mistake shows now, not in an hour
+    for name, method in config.methods.items():  # Try each method first, to fail early.
         try:
             _measure(method, probe, 1)
         except (TypeError, ValueError) as error:

@@ -19,9 +19,9 @@ _Z = 1.959964
 def success_rate(sir: np.ndarray) -> np.ndarray:
     """Return the percentage of SIRs above 0 dB and the ends of its 95% interval, stacked.
 
-    ``sir`` is ``(trial, ..., mixture)``. A trial's extractions are not independent, so Wilson's
-    interval takes the sample size that the spread between trials implies: at most the number of
-    extractions, and the number of trials where there is no spread to go by.
+    ``sir`` is ``(trial, ..., mixture)``. A trial's extractions are not independent, so the
+    interval (Wilson, 1927) takes the sample size that the spread between trials implies: at most
+    the number of extractions, and the number of trials where there is no spread to go by.
     """
     trials, mixtures = len(sir), sir.shape[-1]
     shares = (sir > 0).mean(-1)

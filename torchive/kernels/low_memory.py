@@ -1,4 +1,4 @@
-"""Two formulas on a whole pilot, whose backward passes make one tensor of its size, not six."""
+"""Two formulas on a pilot, with backward passes that allocate one tensor of its size, not six."""
 
 from typing import Any
 
@@ -10,10 +10,8 @@ from torchive.kernels.precision import product, without_autocast
 
 
 def serves(values: Tensor) -> bool:
-    """Say whether eager autograd is recording real values. Other callers see the formulas."""
-    if not eager():
-        return False
-    return torch.is_grad_enabled() and values.requires_grad and not values.is_complex()
+    """Say whether eager autograd is recording real values. Only then are these classes used."""
+    return eager() and torch.is_grad_enabled() and values.requires_grad and not values.is_complex()
 
 
 class Square(torch.autograd.Function):
@@ -30,7 +28,7 @@ class Square(torch.autograd.Function):
         return (pilot * gain).mul_(grad).mul_(2 * gain), None
 
 
-class Weakness(torch.autograd.Function):
+class InversePower(torch.autograd.Function):
     """``1/(P/(floor·P̄) + 1)`` and ``P̄``, the mean over time plus ``least``. ``P`` is not kept."""
 
     @staticmethod
@@ -38,24 +36,24 @@ class Weakness(torch.autograd.Function):
         ctx: Any, power: Tensor, mean: Tensor, floor: float, least: float
     ) -> tuple[Tensor, Tensor]:
         average = _sum(power, mean[:, None]) + least
-        weak = (power / (floor * average)).add_(1).reciprocal_()
-        ctx.save_for_backward(mean[:, None], weak, average)
+        weights = (power / (floor * average)).add_(1).reciprocal_()
+        ctx.save_for_backward(mean[:, None], weights, average)
         ctx.floor = floor
-        return weak, average
+        return weights, average
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor, grad_average: Tensor) -> tuple[Tensor | None, ...]:
-        mean, weak, average = ctx.saved_tensors
-        part = grad * weak
-        grad_average = grad_average + (part.sum(-1, keepdim=True) - _sum(part, weak)) / average
-        if torch.is_grad_enabled():  # for a second derivative, that sum keeps `part`
+        mean, weights, average = ctx.saved_tensors
+        part = grad * weights
+        grad_average = grad_average + (part.sum(-1, keepdim=True) - _sum(part, weights)) / average
+        if torch.is_grad_enabled():  # For a second derivative, the sum above has saved `part`.
             part = part.clone()
-        direct = part.mul_(weak).div_(-ctx.floor * average)
+        direct = part.mul_(weights).div_(-ctx.floor * average)
         return direct.addcmul_(grad_average, mean), None, None, None
 
 
 def _sum(values: Tensor, weights: Tensor) -> Tensor:
-    """Return the weighted sum over time, ``(batch, freq, 1)``, with no product in between."""
+    """Return the weighted sum over time, ``(batch, freq, 1)``, without a temporary product."""
     with without_autocast(values):
         if weights.shape[1] == 1:
             return product(values, weights.mT)

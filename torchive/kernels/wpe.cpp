@@ -1,29 +1,24 @@
-// One step of weighted prediction error dereverberation. plain.unpredicted defines it.
+// One step of weighted prediction error (WPE) dereverberation (Nakatani et al., 2010). plain.unpredicted defines it.
 //
 // The stacked signal is never built. All entries of its covariance whose taps are the same lag apart
 // sum the same products of two channels, and differ only by a shift of the real weights. So those
 // products are made once, which halves the work.
 
-#include <algorithm>
-#include <cstdint>
-#include <utility>
-#include <vector>
-
-#include "portable.h"
+#include "calls.h"
 
 namespace {
 
 template <typename Real>
-struct Predictor {
+struct Wpe {
   VECTOR(Vec, Real, VECTOR_BYTES);
   static constexpr Int LANES = VECTOR_BYTES / sizeof(Real);
-  static constexpr Int CHUNK = 640;  // the most frames whose products stay in the first cache
-  static Int whole(Int count, Int unit) { return (count + unit - 1) / unit * unit; }
+  static constexpr Int CHUNK = 640;  // The products of this many frames fit in the L1 cache.
+  static Int round_up(Int count, Int unit) { return (count + unit - 1) / unit * unit; }
 
-  // Zeros that begin on a cache line.
+  // A zero-initialised array, aligned to a cache line.
   struct Plane {
     std::vector<Real> memory;
-    Real* const data = memory.data() + (0 - reinterpret_cast<std::uintptr_t>(memory.data())) % 64 / sizeof(Real);
+    Real* const data = aligned(memory);
     explicit Plane(Int size) : memory(size + 64 / sizeof(Real)) {}
     Plane(const Plane&) = delete;
     Real& operator[](Int index) const { return data[index]; }
@@ -37,13 +32,13 @@ struct Predictor {
   // The system has the covariance's lower triangle, and from row `width` on the right-hand sides.
   Planes by_channel, system, filter;
   Plane weights, products, sums, power;
-  std::vector<Int> earlier;  // of each two taps that are the same lag apart
+  std::vector<Int> earlier;  // For the current lag, the earlier tap of each pair of taps.
 
   // Each row has `lead` zeros before it and enough after it, and one more row makes the pairs even.
-  Predictor(Int channels, Int frames, Int taps, Int delay)
+  Wpe(Int channels, Int frames, Int taps, Int delay)
       : channels(channels), frames(frames), taps(taps), lead(delay + taps - 1), size(taps * channels),
-        width(whole(size, LANES)), span(whole(frames + taps, LANES)),
-        chunk(whole(span / (span / CHUNK + 1) + 1, LANES)), row(whole(lead, LANES) + whole(span, 2 * LANES)),
+        width(round_up(size, LANES)), span(round_up(frames + taps, LANES)),
+        chunk(round_up(span / (span / CHUNK + 1) + 1, LANES)), row(round_up(lead, LANES) + round_up(span, 2 * LANES)),
         by_channel((channels + 1) * row), system((width + channels) * width), filter((channels + 1) * width),
         weights(taps + span), products(4 * chunk), sums(4 * (taps + 1) * LANES), power(row) {}
 
@@ -103,7 +98,7 @@ struct Predictor {
   void correlate(Int m, Int n, Int lag) {
     earlier.clear();
     for (Int k = 0; k < taps - lag; k++) earlier.push_back(k);
-    if (lead - lag < taps) earlier.push_back(lead - lag);  // its partner is the predicted frame
+    if (lead - lag < taps) earlier.push_back(lead - lag);  // This tap is paired with the predicted frame.
     const Int count = static_cast<Int>(earlier.size());
     for (Int start = 0; start < span && count; start += chunk) {
       if (count == 1) weigh<1, true>(m, n, lag, start, 0);
@@ -124,7 +119,7 @@ struct Predictor {
     }
   }
 
-  // Takes (kr + i ki) times row p from the first `count` entries of row i, and from a few more.
+  // Subtracts (kr + i ki) times row p from the first `count` entries of row i, rounded up to whole vectors.
   void eliminate(Int i, Int p, Int count, Real kr, Real ki) {
     Real *const re = &system.re[i * width], *const im = &system.im[i * width];
     const Real *const pivot_re = &system.re[p * width], *const pivot_im = &system.im[p * width];
@@ -149,7 +144,7 @@ struct Predictor {
     }
   }
 
-  // The channels take turns, because each unknown waits for the one before it.
+  // Back-substitution. Channels are interleaved to hide the latency from one unknown to the next.
   void substitute() {
     std::fill_n(filter.re.data, channels * width, 0), std::fill_n(filter.im.data, channels * width, 0);
     for (Int p = 0; p < size; p++)
@@ -172,7 +167,7 @@ struct Predictor {
     AT(out + LANES) = pick<((I + LANES) / 2 + I % 2 * LANES)...>(re, im);
   }
 
-  // Writes what is left of a channel and the next, which share each load, and adds up its power.
+  // Writes the prediction error of two adjacent channels, which share each load, and adds up its power.
   void subtract(Int channel, Real* out) {
     const Real *const xr = by_channel.re.data, *const xi = by_channel.im.data;
     const Real *const hr = &filter.re[channel * width], *const hi = &filter.im[channel * width];
@@ -208,26 +203,23 @@ struct Predictor {
     }
   }
 
-  static void run(const Int* arguments) {
-    const Int threads = arguments[0], bins = arguments[1], channels = arguments[2], frames = arguments[3];
-    const auto data = [=](int index) { return reinterpret_cast<Real*>(arguments[index]); };
-    const Real *const x = data(6), *const weights = data(7), *const ridge = data(8), loading = *data(9);
-    const auto prepare = [=] { return Predictor(channels, frames, arguments[4], arguments[5]); };
-    in_parallel(threads, bins, prepare, [=](Int bin, Predictor& p) {
+  static void unpredicted(Int threads, Int bins, Int channels, Int frames, Int taps, Int delay, const Real* x,
+                          const Real* weights, const Real* ridge, const Real* loading, Real* out, Real* out_power) {
+    const auto prepare = [=] { return Wpe(channels, frames, taps, delay); };
+    in_parallel(threads, bins, prepare, [=](Int bin, Wpe& p) {
       p.load(x + 2 * bin * channels * frames, weights + bin * frames);
       for (Int m = 0; m < channels; m++)
         for (Int n = 0; n < channels; n += 2)
           for (Int lag = n > m; lag <= p.lead; lag++) p.correlate(m, n, lag);
-      p.factor(ridge + bin * p.size, loading);
+      p.factor(ridge + bin * p.size, *loading);
       p.substitute();
       std::fill_n(p.power.data, p.row, 0);
-      for (Int m = 0; m < channels; m += 2) p.subtract(m, data(10) + 2 * (bin * channels + m) * frames);
-      std::copy_n(p.power.data, frames, data(11) + bin * frames);
+      for (Int m = 0; m < channels; m += 2) p.subtract(m, out + 2 * (bin * channels + m) * frames);
+      std::copy_n(p.power.data, frames, out_power + bin * frames);
     });
   }
 };
 
 }  // namespace
 
-EXPORTED void unpredicted_complex64(const Int* arguments) { Predictor<float>::run(arguments); }
-EXPORTED void unpredicted_complex128(const Int* arguments) { Predictor<double>::run(arguments); }
+EXPORT(Wpe, unpredicted)

@@ -1,4 +1,4 @@
-"""Where the iterations start. Each function returns a separating vector."""
+"""Initial separating vectors for the iterations."""
 
 import torch
 from torch import Tensor
@@ -20,24 +20,24 @@ def choose(mixture: Mixture, power: Tensor | None, initial_mixing: Tensor | None
 
 
 def blind(mixture: Mixture) -> Tensor:
-    """Start from each bin's loudest direction."""
+    """Start from the principal eigenvector of each bin's covariance."""
     return _principal(mixture.covariance, mixture.unit_vector(), 3)
 
 
 def piloted(mixture: Mixture, power: Tensor) -> Tensor:
-    """Start from the direction that is loudest where the pilot is."""
-    weak = mixture.weakness(power, 1.0)
+    """Start from the principal eigenvector of the covariance where the pilot is strong."""
+    weak = mixture.inverse_power(power, 1.0)
     rest = mixture.weighted(weak) if power.ndim == 2 else mixture.weighted(None, weak)
-    weighted = 1.001 * mixture.covariance - rest  # what is left makes a silent pilot a constant one
+    weighted = 1.001 * mixture.covariance - rest  # A silent pilot leaves a multiple of C.
     mixing = _principal(weighted, mixture.unit_vector(), 4 if power.ndim == 2 else 1)
     return fn.separating_vector(mixing, mixture.covariance)
 
 
 def steered(mixture: Mixture, mixing: Tensor) -> Tensor:
-    """Start from the MPDR beamformer of a mixing vector.
+    """Start from the MPDR beamformer of a mixing vector (Capon, 1969).
 
     Dead microphones are left out. Where the vector still contradicts the data, as it does with a
-    duplicated one, that beamformer would hear only the diagonal loading. The matched filter takes
+    duplicated one, that beamformer's output is mostly diagonal loading. The matched filter takes
     its place there.
     """
     mixing = like(mixture.packed, mixing) * mixture.live[:, None]
@@ -48,5 +48,5 @@ def steered(mixture: Mixture, mixing: Tensor) -> Tensor:
     mpdr = fn.separating_vector(mixing, mixture.covariance)
     diagonal = mixture.covariance.detach().real.diagonal(dim1=2, dim2=3)
     loaded = (abs2(mpdr) * (diagonal + mixture.loading)).sum(-1) * mixture.loading
-    deaf = 2 * loaded > ops.multiply(mixture.covariance, mpdr)[1]
-    return torch.where(deaf[..., None], mixing, mpdr)
+    degenerate = 2 * loaded > ops.multiply(mixture.covariance, mpdr)[1]
+    return torch.where(degenerate[..., None], mixing, mpdr)

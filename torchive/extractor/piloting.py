@@ -1,4 +1,4 @@
-"""The pilot of one batch: the one that was given, or a network's."""
+"""The pilot (Nesta and Koldovský, 2017) of one batch: the caller's, or a network's."""
 
 import inspect
 from typing import Any
@@ -22,11 +22,11 @@ def keywords(network: nn.Module) -> tuple[str, ...]:
     return tuple(name for name in ("lengths", "guide", "unrolling") if name in parameters)
 
 
-class Steering:
+class Piloting:
     """Calls a network, if there is one, with the ``accepted`` optional arguments.
 
     Attributes:
-        power: of the latest pilot, or None while there is none
+        power: the latest pilot's power, or None while there is no pilot
     """
 
     def __init__(
@@ -45,20 +45,17 @@ class Steering:
         if network is not None and mixture.lengths is not None:
             self.x = torch.where(mixture.valid[:, None, None], self.x, 0)
 
-    def renew(self, separating: Tensor) -> None:
+    def update(self, separating: Tensor) -> None:
         """Have the network make a pilot from a filter's output."""
         mixture, given = self.mixture, self.given
         answer = self._call(mixture.filtered(fn.scaled(separating, mixture.peaks)))
         power = mixture.pilot_power(self._checked(answer))
-        if given is None:
-            self.power = power
-        elif given.ndim == power.ndim:
-            self.power = power * given
-        else:
-            self.power = power * given[:, None] if given.ndim == 2 else power[:, None] * given
+        if given is not None and given.ndim != power.ndim:
+            power, given = (p[:, None] if p.ndim == 2 else p for p in (power, given))
+        self.power = power if given is None else power * given
 
-    def guess(self, estimate: Tensor) -> Tensor:
-        """Return what the network's masks leave of the talker. Both are at the packed scale."""
+    def masked_estimate(self, estimate: Tensor) -> Tensor:
+        """Apply the network's final masks to an estimate, at the scale of ``mixture.packed``."""
         mixture = self.mixture
         self.unrolling.final = True
         answer = self._call(fn.rescaled(estimate, mixture.peaks))

@@ -1,17 +1,15 @@
-// The small steps between the passes over a mixture. Each would be many PyTorch operators, which
-// take longer to start than to run. The Python function of the same name defines each.
+// Small operations on each bin's vectors and matrices. In PyTorch each would be many operators, which
+// take longer to dispatch than to run. The Python function of the same name defines each.
 
-#include <algorithm>
 #include <cmath>
 #include <limits>
-#include <vector>
 
 #include "calls.h"
 
 namespace {
 
 template <typename Real>
-struct Between {
+struct SmallOps {
   // Writes one bin's Mv, and returns Re vᴴMv.
   INLINE Real times(const Real* m, const Real* v, Int n, Real* out) {
     Real form = 0;
@@ -133,9 +131,9 @@ struct Between {
 
 }  // namespace
 
-EXPORT(Between, multiply)
-EXPORT(Between, normalized)
-EXPORT(Between, projected)
-EXPORT(Between, switch_criterion)
-EXPORT(Between, microphones)
-EXPORT(Between, speech_levels)
+EXPORT(SmallOps, multiply)
+EXPORT(SmallOps, normalized)
+EXPORT(SmallOps, projected)
+EXPORT(SmallOps, switch_criterion)
+EXPORT(SmallOps, microphones)
+EXPORT(SmallOps, speech_levels)

@@ -1,4 +1,4 @@
-"""A Wiener filter that needs no network: it learns the background from the talker's pauses."""
+"""A multichannel Wiener filter without a network: the noise is estimated in speech pauses."""
 
 import torch
 from torch import Tensor
@@ -10,21 +10,21 @@ from torchive.functional.mixture import FLOOR, Mixture
 from torchive.kernels import ops
 
 _LEAST_GAIN = 0.05
-_BAND = 32  # bins
-_ECHOES = (0.25, 1.0, 0.5, 0.25, 0.125, 0.0625)  # of a frame's power, from the frame before it on
-_CLEAN = 10**-2.2  # the share of other sound at which separating does as much harm as good
+_BAND = 32  # Bins in a band.
+# How reverberation spreads a frame's power: to the frame before, itself, and the four after.
+_DECAY = (0.25, 1.0, 0.5, 0.25, 0.125, 0.0625)
+_CLEAN = 10**-2.2  # With this share of noise, filtering does as much harm as good.
 
 
-def _background(
-    mixture: Mixture, power: Tensor | None, separating: Tensor, mixing: Tensor
-) -> Tensor:
-    """Return the covariance of the frames in which the output is quiet and the rest is not."""
-    # A mask is low where the background happens to be loud, so its points would overstate it.
+def _noise_covariance(mixture: Mixture, power: Tensor | None, w: Tensor, a: Tensor) -> Tensor:
+    """Return the covariance of the frames in which the output is quiet and the residual is not."""
+    # A time-frequency pilot is not used: it is low at the noise's peaks, which would bias this.
     model = Sparse(mixture, None if power is None or power.ndim == 3 else power)
-    pause = (10 / (model.variance(separating, mixing) + 9)) ** 2  # a quarter at 10 dB down
-    # Frames in which nobody speaks would make a rival seem to pause with the talker.
-    rest = fn.scaled(mixture.unit_vector() - mixture.projected(separating, mixing), mixture.levels)
-    heard = 1.001 - mixture.weakness(ops.pooled_power(mixture.packed, rest, mixture.frames), 0.3)
+    pause = (10 / (model.variance(w, a) + 9)) ** 2  # This is a quarter at 10 dB below the mean.
+    # Silent frames are left out, or an interferer would seem to pause with the talker.
+    rest = fn.scaled(mixture.unit_vector() - mixture.projected(w, a), mixture.levels)
+    rest_power = ops.pooled_power(mixture.packed, rest, mixture.frames)
+    heard = 1.001 - mixture.inverse_power(rest_power, 0.3)
     return mixture.weighted(mixture.relative(pause * heard))
 
 
@@ -32,7 +32,7 @@ def _cleanness(mixture: Mixture, own: Tensor) -> Tensor:
     """Return ``(batch, 1, 1)``: one if a filter removes only the talker's reverberation, else zero.
 
     Reverberation keeps within a few times its usual share of the output's recent power, and dies
-    away in a pause. What the rest has beyond that, and in its quietest frame, is other sound.
+    away in a pause. The residual's power beyond that, and in its quietest frame, counts as noise.
     """
 
     def bands(separating: Tensor) -> Tensor:
@@ -40,8 +40,8 @@ def _cleanness(mixture: Mixture, own: Tensor) -> Tensor:
         return pad(points, (0, 0, 0, -mixture.bins % _BAND)).unflatten(1, (-1, _BAND)).sum(2)
 
     output, rest = bands(own), bands(mixture.unit_vector() - own)
-    padded, recent = pad(output, (len(_ECHOES) - 2, 1)), 0 * output
-    for start, share in enumerate(reversed(_ECHOES)):
+    padded, recent = pad(output, (len(_DECAY) - 2, 1)), 0 * output
+    for start, share in enumerate(reversed(_DECAY)):
         recent = recent + share * padded[..., start : start + mixture.frames]
     beyond = (rest - 5 * mixture.relative(recent) * mixture.average(rest)).relu().sum(1)
     total = mixture.average((output + rest).sum(1)) + FLOOR
@@ -60,7 +60,7 @@ def wiener(mixture: Mixture, power: Tensor | None, separating: Tensor, mixing: T
     ``1 − λ``, flattened where errors in ``N`` would let the background in. A recording with no
     background is left as it is.
     """
-    total, pauses = mixture.covariance, _background(mixture, power, separating, mixing)
+    total, pauses = mixture.covariance, _noise_covariance(mixture, power, separating, mixing)
     own = mixture.projected(separating, mixing)
 
     share = fn.product_and_form(pauses, separating)[1].clamp_max(1)
