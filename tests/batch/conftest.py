@@ -14,5 +14,5 @@ def _in_empty_folder(tmp_path, monkeypatch):
 @pytest.fixture
 def run(monkeypatch):
     """``extract_files`` in this process, copying the first channel instead of extracting."""
-    monkeypatch.setattr("torchive.batch.run.extract_task", first_channel)
+    monkeypatch.setattr("torchive.batch.run.run_job", first_channel)
     return partial(extract_files, blind=True, jobs=0)

@@ -12,8 +12,8 @@ from pathlib import Path
 import numpy as np
 import soundfile
 
-from torchive.batch.task import Outcome, SetupError, explain
-from torchive.batch.work import extract_task
+from torchive.batch.task import Outcome, SetupError, explain, failure
+from torchive.batch.work import run_job
 from torchive.io import AudioWriter, read_audio
 from torchive.io.record import sha256_of
 
@@ -32,9 +32,10 @@ def record_file(path, seed=0, channels=2, seconds=0.5):
     return Path(path)
 
 
-def first_channel(settings, task, staging, advance):
+def first_channel(settings, job, staging, advance):
     """Copy the first channel, unless the file's name asks for an accident."""
-    name = task.mixture[0].stem
+    (task,) = job
+    name = task.inputs[0].stem
     if name == "unusable-model":
         raise SetupError("the model does not load")
     if name == "segfault":
@@ -43,43 +44,59 @@ def first_channel(settings, task, staging, advance):
         (staging / "died").touch()
         os.kill(os.getpid(), signal.SIGKILL)
     if name == "threads":
-        return Outcome(error=os.environ["OMP_NUM_THREADS"])
+        return failure(job, os.environ["OMP_NUM_THREADS"])
     if name == "chatty":
         os.write(1, b"a library that prints\n")
     staged = staging / f"{uuid.uuid4().hex}{Path(task.output).suffix}"
     try:
-        samples, rate = read_audio(task.mixture, channels=settings.channels)
+        samples, rate = read_audio(task.utterance.mixture, channels=settings.channels)
         with AudioWriter(staged, rate) as writer:
             writer.write(samples[0])
             advance(0.1, samples.shape[1] / rate)
             _wait_at_gate(task)
     except (ValueError, OSError) as error:
-        return Outcome(error=explain(error))
-    return Outcome(staged=staged, sha256=sha256_of(staged), seconds=samples.shape[1] / rate)
+        return failure(job, explain(error))
+    return [Outcome(task, staged, sha256_of(staged), {"seconds": samples.shape[1] / rate})]
 
 
-def malloc_setting(task, staging, advance):
-    return Outcome(error=os.environ.get("MALLOC_TRIM_THRESHOLD_", "unset"))
+def malloc_setting(job, staging, advance):
+    return [os.environ.get("MALLOC_TRIM_THRESHOLD_", "unset")]
 
 
-def gated_extraction(settings, task, staging, advance):
+def gated_extraction(settings, job, staging, advance):
     """The real thing, but a file with a gate stops midway."""
 
     def advance_and_wait(done, length):
         advance(done, length)
         if done:
-            _wait_at_gate(task)
+            _wait_at_gate(job[0])
 
-    return extract_task(settings, task, staging, advance_and_wait)
+    return run_job(settings, job, staging, advance_and_wait)
 
 
 def _wait_at_gate(task):
     """While NAME.gate lies beside the input, wait, and say in NAME.waiting who does."""
-    gate = task.mixture[0].with_suffix(".gate")
+    gate = task.inputs[0].with_suffix(".gate")
     if gate.exists():
         gate.with_suffix(".tmp").write_text(f"{os.getpid()} {os.getppid()}")
         gate.with_suffix(".tmp").replace(gate.with_suffix(".waiting"))
         wait_until(lambda: not gate.exists())
+
+
+def replace_pipeline(monkeypatch, run):
+    """Put ``run(pipeline, samples, guidance)`` in place of the stages.
+
+    It returns the outputs, and a track for each.
+    """
+    from torchive.pipeline.results import Block, Result
+
+    def stand_in(pipeline, guidance, window):
+        samples = np.hstack(list(pipeline.excerpts.cut(window).blocks(RATE)))
+        outputs, tracks = run(pipeline, samples, guidance)
+        rows = list(zip(*(np.array_split(track, 7, -1) for track in tracks), strict=True))
+        return Result(outputs, lambda: ([Block(x, np.ones(1)) for x in row] for row in rows))
+
+    monkeypatch.setattr("torchive.pipeline.order.Pipeline.run", stand_in)
 
 
 def wait_until(condition, seconds=600):
@@ -94,7 +111,7 @@ def start_command(*arguments, before="", **options):
     script = (
         "import signal, sys, torchive.batch.run, torchive.cli, tests.batch.helpers as helpers\n"
         "signal.signal(signal.SIGINT, signal.default_int_handler)\n"
-        f"torchive.batch.run.extract_task = helpers.first_channel\n{before}\n"
+        f"torchive.batch.run.run_job = helpers.first_channel\n{before}\n"
         "sys.exit(torchive.cli.main())"
     )
     return subprocess.Popen(

@@ -42,7 +42,7 @@ def test_a_cluster_that_loses_a_worker_matches_a_local_run(cluster, monkeypatch)
         record_file(f"in/{name}.wav", seed, channels=1 if name == "e" else 3)
     local = extract_files("in", "local", blind=True, jobs=0)
 
-    monkeypatch.setattr("torchive.batch.run.extract_task", gated_extraction)
+    monkeypatch.setattr("torchive.batch.run.run_job", gated_extraction)
     Path("in/c.gate").touch()
 
     def kill_the_worker_of_c():

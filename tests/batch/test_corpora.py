@@ -8,14 +8,13 @@ import numpy as np
 import pytest
 import soundfile
 
-from tests.batch.helpers import RATE, listing, states, write_manifest
+from tests.batch.helpers import RATE, listing, replace_pipeline, states, write_manifest
 from tests.io.media import encode, noise
 from tests.pipeline import scenes
 from torchive.batch import extract_files
 from torchive.io import InputError
 from torchive.io._decoders import SoundfileDecoder
-from torchive.pipeline import Block
-from torchive.stages.recording import channel_names
+from torchive.pipeline.results import Output
 
 lhotse = pytest.importorskip("lhotse")
 TURNS = {"a1": (20.2, 1.7, "Ana"), "b1": (21.0, 2.0, "Bo"), "a2": (22.4, 1.6, "Ana")}
@@ -30,13 +29,11 @@ def calls(monkeypatch):
     """What the pipeline was given. In its place, the reference channel is copied."""
     calls = []
 
-    def copy(reader, extractor, guidance, **stages):
-        samples = np.hstack(list(reader.blocks(RATE)))
+    def copy(pipeline, samples, guidance):
         calls.append((samples, guidance))
-        for piece in np.array_split(samples[extractor.reference_channel], 7):
-            yield Block(piece, np.ones(1))
+        return [Output("", (pipeline.reference,))], [samples[pipeline.reference]]
 
-    monkeypatch.setattr("torchive.pipeline.extract_blocks", copy)
+    replace_pipeline(monkeypatch, copy)
     return calls
 
 
@@ -260,11 +257,11 @@ def test_an_lfe_channel_is_left_out_and_the_others_keep_their_numbers(calls):
 def test_the_pipeline_knows_the_channels_by_the_users_numbers(samples, monkeypatch):
     names = []
 
-    def note(reader, *_, **stages):
-        names.extend(channel_names([reader]))
-        return iter(())
+    def note(pipeline, samples, guidance):
+        names.extend(pipeline.recording.numbers)
+        return [Output("", (0,))], samples[:1]
 
-    monkeypatch.setattr("torchive.pipeline.extract_blocks", note)
+    replace_pipeline(monkeypatch, note)
     extract("meeting.wav", channels=[3, 1])
     assert names == [3, 1]
 

@@ -8,13 +8,21 @@ import numpy as np
 import pytest
 import soundfile
 
-from tests.batch.helpers import RATE, listing, record_file, record_lines, states, write_manifest
+from tests.batch.helpers import (
+    RATE,
+    listing,
+    record_file,
+    record_lines,
+    replace_pipeline,
+    states,
+    write_manifest,
+)
 from tests.pipeline import scenes
 from torchive.batch import extract_files
 from torchive.cli import main
 from torchive.evaluation import evaluate
 from torchive.io import InputError, read_audio, read_labels
-from torchive.pipeline import Block
+from torchive.pipeline.results import Output
 
 separate = partial(extract_files, output="out", all_speakers=True, blind=True, jobs=0)
 FILES = ["m-speaker1.wav", "m-speaker2.wav", "m-speaker3.wav", "m.rttm"]
@@ -25,24 +33,19 @@ def room(monkeypatch):
     """In place of the pipeline: person k is channel k, and speaks in the k-th half second."""
     room = SimpleNamespace(people=3, searches=[], meanwhile=lambda: None)
 
-    def find(reader, extractor, *, speakers, nearest, **stages):
-        samples = np.hstack(list(reader.blocks(RATE)))
-        room.searches.append(nearest)
+    def run(pipeline, samples, guidance):
+        settings = pipeline.settings
+        if settings.wanted == "talker":
+            return [Output("", (0,))], samples[:1]
+        room.searches.append(settings.nearest)
         room.meanwhile()
-        people = range(speakers or room.people)
-        pieces = np.array_split(samples, 3, 1) if people else []
-        return SimpleNamespace(
-            spans=[[(k / 2, k / 2 + 0.4)] for k in people],
-            reference_channels=list(people),
-            blocks=lambda: ([Block(piece[k], np.ones(1)) for k in people] for piece in pieces),
-            everyone=lambda: (Block(piece[people].sum(0), np.ones(1)) for piece in pieces),
-        )
+        people = tuple(range(settings.speakers or room.people))
+        if settings.wanted == "everyone":
+            return [Output("", people)], [samples[: len(people)].sum(0)]
+        outputs = [Output(f"speaker{k + 1}", (k,), [(k / 2, k / 2 + 0.4)]) for k in people]
+        return outputs, samples[: len(people)]
 
-    def copy(reader, extractor, guidance, **stages):
-        yield Block(np.hstack(list(reader.blocks(RATE)))[0], np.ones(1))
-
-    monkeypatch.setattr("torchive.pipeline.find_speakers", find)
-    monkeypatch.setattr("torchive.pipeline.extract_blocks", copy)
+    replace_pipeline(monkeypatch, run)
     room.samples = read_audio(record_file("m.wav", channels=4, seconds=2))[0]
     return room
 

@@ -8,7 +8,7 @@ from hypothesis import example, given
 from hypothesis import strategies as st
 
 from tests.batch.helpers import listing, record_file, record_lines, states, write_manifest
-from torchive.batch.plan import speaker_tags
+from torchive.batch.meetings import speaker_tags
 
 
 def test_a_folder_is_mirrored_in_natural_order(run):
@@ -195,12 +195,12 @@ def test_speaker_tags_are_distinct_single_names(speakers):
         (["a.wav"], "t.m4a", {}, "the formats are"),
         (["a.wav"], "t.wav", {"format": "flac"}, "not a name for the flac"),
         (["a.wav"], "x.txt", {}, "not a folder"),
-        (["a.wav"], "out", {"model": "x.txt"}, "--blind uses no network"),
+        (["a.wav"], "out", {"model": "x.txt"}, "blind uses no network"),
         (["a.wav"], "out", {"speaker": "A"}, "add --activity"),
         (["a.wav"], "out", {"all_speakers": True, "everyone": True}, "one of the two"),
         (["a.wav"], "out", {"all_speakers": True, "guide": "pilot"}, "follows one talker"),
         (["a.wav"], "out", {"everyone": True, "pilot": "a.wav"}, "--pilot is for choosing"),
-        (["a.wav"], "out", {"everyone": True, "speakers": 0}, "--speakers"),
+        (["a.wav"], "out", {"everyone": True, "speakers": 0}, "speakers must be"),
         (["a.wav"], "out", {"all_speakers": True, "guide": "activity"}, "add --activity"),
         (["a.wav"], "out", {"speakers": 2}, "add --all-speakers or --everyone"),
         (["a.wav"], "out", {"reference_channel": "nearest"}, "a number or 'best'"),

@@ -11,7 +11,9 @@ import pytest
 import soundfile
 
 from tests.batch.helpers import first_channel, listing, record_file, record_lines, states
-from torchive.batch.settings import Settings
+from torchive.batch.settings import BatchSettings
+from torchive.batch.task import Task
+from torchive.io.corpora import Utterance
 
 RECORD = Path("out/torchive-record.jsonl")
 
@@ -72,10 +74,13 @@ def test_changed_settings_guidance_and_weights_are_redone(run, corpus):
 
 
 def test_a_later_setting_is_recorded_only_when_it_is_used():
-    later = dataclasses.make_dataclass("Later", [("louder", bool, False)], bases=(Settings,))
-    before = Settings(blind=True).recorded()
-    assert later(blind=True).recorded() == before
-    assert later(blind=True, louder=True).recorded() == before | {"louder": True}
+    later = dataclasses.make_dataclass(
+        "Later", [("louder", bool, False)], bases=(BatchSettings,), frozen=True
+    )
+    task = Task(utterance=Utterance("a", ()), stem="a")
+    before = BatchSettings(blind=True).recorded(task)
+    assert later(blind=True).recorded(task) == before
+    assert later(blind=True, louder=True).recorded(task) == before | {"louder": True}
 
 
 @pytest.mark.parametrize("earlier_run", [False, True])
@@ -97,7 +102,7 @@ def test_a_file_that_appears_during_the_work_is_safe_too(run, corpus, monkeypatc
         Path("t.wav").write_text("mine")
         return first_channel(*arguments)
 
-    monkeypatch.setattr("torchive.batch.run.extract_task", slow)
+    monkeypatch.setattr("torchive.batch.run.run_job", slow)
     assert states(run(corpus[0], "t.wav")) == ["failed"]
     assert Path("t.wav").read_text() == "mine"
 

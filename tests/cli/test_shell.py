@@ -16,7 +16,6 @@ from scipy.signal import resample_poly
 import torchive
 from tests.batch.helpers import RATE, ROOT, malloc_setting, record_file
 from torchive.batch.processes import Worker
-from torchive.batch.task import Outcome
 from torchive.cli import main
 
 
@@ -105,6 +104,6 @@ def test_a_worker_does_not_inherit_dasks_trimming(monkeypatch, tmp_path):
     monkeypatch.setenv("MALLOC_TRIM_THRESHOLD_", "65536")
     worker = Worker(1)
     try:
-        assert worker.run(malloc_setting, None, tmp_path, print) == Outcome(error="unset")
+        assert worker.run(malloc_setting, None, tmp_path, print) == ["unset"]
     finally:
         worker.close()

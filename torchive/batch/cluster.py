@@ -1,6 +1,6 @@
-"""The same tasks on a Dask cluster whose workers see the same files.
+"""The same jobs on a Dask cluster whose workers see the same files.
 
-Each thread of a Dask worker hands its tasks to a worker process of ours, as a local run does.
+Each thread of a Dask worker hands its jobs to a worker process of ours, as a local run does.
 So a file that crashes its decoder costs no Dask worker, and threads do not mix their warnings.
 """
 
@@ -16,19 +16,19 @@ from typing import Any
 from torchive import __version__
 from torchive._extras import require
 from torchive.batch.processes import Finished, OnAdvance, Worker
-from torchive.batch.task import Outcome, SetupError, Task, Work, explain
+from torchive.batch.task import Job, Outcome, SetupError, Work, explain, failure
 
 _SECONDS_BETWEEN_EVENTS = 1.0
 _SECONDS_FOR_SHARED_FOLDER = 60.0  # NFS may cache a folder's listing for this long.
 
-# On a Dask worker: the processes that wait for a task with torch and the model loaded.
+# A Dask worker keeps its idle processes here, with torch and the model already loaded.
 _idle: queue.SimpleQueue[Worker] = queue.SimpleQueue()
 
 
 def run_on_cluster(
-    work: Work, tasks: Sequence[Task], staging: Path, on_advance: OnAdvance, *, scheduler: str
+    scheduler: str, work: Work, jobs: Sequence[Job], staging: Path, on_advance: OnAdvance
 ) -> Finished:
-    """Do the tasks on the cluster at ``scheduler``, and yield them as they finish."""
+    """Do the jobs on the cluster at ``scheduler``, and yield them as they finish."""
     distributed = require("distributed", "cluster")
     try:
         client = distributed.Client(scheduler, set_as_default=False)
@@ -37,23 +37,23 @@ def run_on_cluster(
 
     def on_event(event: tuple[float, Any]) -> None:
         index, done, total = event[1]
-        on_advance(tasks[index], done, total)
+        on_advance(jobs[index], done, total)
 
     with client:
         if not client.nthreads():
             warnings.warn(f"{scheduler} has no workers yet: waiting for them", stacklevel=2)
         client.subscribe_topic(staging.name, on_event)
-        # As bytes, which Dask passes on without searching them for its own objects.
-        orders = [pickle.dumps((work, task, staging)) for task in tasks]
-        indices = range(len(tasks))
+        # Jobs are sent as bytes, so that Dask does not search them for its own objects.
+        orders = [pickle.dumps((work, job, staging)) for job in jobs]
+        indices = range(len(jobs))
         futures = client.map(_run, indices, orders, version=__version__, pure=False)
-        task_of = {future.key: task for future, task in zip(futures, tasks, strict=True)}
+        job_of = {future.key: job for future, job in zip(futures, jobs, strict=True)}
         try:
             for future in distributed.as_completed(futures, loop=client.loop):
                 try:
-                    outcome = future.result()
+                    outcomes = future.result()
                 except distributed.KilledWorker:
-                    outcome = Outcome(error="every Dask worker that tried it died")
+                    outcomes = failure(job_of[future.key], "every Dask worker that tried it died")
                 except SetupError:
                     raise
                 except Exception as error:
@@ -62,8 +62,8 @@ def run_on_cluster(
                         "workers must be running, with torchive installed. The same command will "
                         "do the rest."
                     ) from error
-                future.release()  # Or Dask would do it again when its worker dies.
-                yield task_of[future.key], outcome
+                future.release()  # Otherwise Dask would repeat the job if its worker died.
+                yield job_of[future.key], outcomes
         finally:
             if client.status == "running":
                 with suppress(Exception):
@@ -71,10 +71,10 @@ def run_on_cluster(
                     client.run(_close_idle, on_error="ignore")
 
 
-def _run(index: int, order: bytes, version: str) -> Outcome:
+def _run(index: int, order: bytes, version: str) -> list[Outcome]:
     if version != __version__:
         raise SetupError(f"a Dask worker has torchive {__version__}: install {version} there too")
-    work, task, staging = pickle.loads(order)
+    work, job, staging = pickle.loads(order)
     _wait_for(staging)
     host = require("distributed", "cluster").get_worker()
     told = time.monotonic()
@@ -90,11 +90,11 @@ def _run(index: int, order: bytes, version: str) -> Outcome:
     except queue.Empty:
         worker = Worker(threads=1)
     try:
-        return worker.run(work, task, staging, advance)
+        return worker.run(work, job, staging, advance)
     finally:
         if staging.is_dir():
             _idle.put(worker)
-        else:  # The run was stopped, and nobody will come to close it.
+        else:  # The run was stopped, so nothing else will close this process.
             worker.close()
 
 

@@ -2,7 +2,6 @@
 
 import os
 import warnings
-from collections import defaultdict
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -15,7 +14,7 @@ from torchive.io.record import Record, sha256_of
 def check_indexes(tasks: Sequence[Task], record: Record) -> None:
     """Refuse, before the work, an index that would replace an input or somebody else's file."""
     for index, listed in _by_index(tasks).items():
-        sources = {path.resolve() for task in listed for path in task.references[:1]}
+        sources = {task.corpus.resolve() for task in listed if task.corpus}
         for name in index.files:
             if (record.folder / name).resolve() in sources:
                 raise InputError(
@@ -33,9 +32,9 @@ def write_indexes(tasks: Sequence[Task], record: Record, staging: Path) -> None:
         outputs = [
             Output(task.utterance, folder / task.output, line["seconds"], line["sample_rate"])
             for task in listed
-            if task.utterance and (line := lines[task.output])["state"] == "done"
+            if (line := lines[task.output])["state"] == "done"
         ]
-        source = " + ".join(dict.fromkeys(os.path.realpath(task.references[0]) for task in listed))
+        source = " + ".join(dict.fromkeys(os.path.realpath(t.corpus) for t in listed if t.corpus))
         if (before := lines.get(index.files[0], {}).get("name", source)) != source:
             warnings.warn(
                 f"{folder / index.files[0]} listed the outputs of {before}, and now lists those "
@@ -50,8 +49,5 @@ def write_indexes(tasks: Sequence[Task], record: Record, staging: Path) -> None:
 
 
 def _by_index(tasks: Sequence[Task]) -> dict[Index, list[Task]]:
-    groups = defaultdict(list)
-    for task in tasks:
-        if task.index:
-            groups[task.index].append(task)
-    return groups
+    indexes = dict.fromkeys(task.index for task in tasks if task.index)
+    return {index: [task for task in tasks if task.index == index] for index in indexes}

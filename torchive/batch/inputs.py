@@ -1,27 +1,26 @@
-"""From files, folders manifests and corpora to tasks."""
+"""From files, folders, manifests and corpora to tasks."""
 
 import os
 import re
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import fields
+from dataclasses import replace
 from pathlib import Path, PurePosixPath
-from typing import Any
 
-from torchive.batch.task import GuidanceOptions, Task, explain
+from torchive.batch.task import Task, explain
 from torchive.io import AUDIO_SUFFIXES, InputError, natural_key
-from torchive.io.corpora import is_corpus, read_corpus
+from torchive.io.corpora import Utterance, is_corpus, read_corpus
 from torchive.io.record import RECORD_NAME
 
 
 def find_tasks(
     inputs: Sequence[Path], folder: Path, is_output: Callable[[Path], bool], *, merge: bool
 ) -> list[Task]:
-    """Return a task for each recording, with an output name that has no suffix yet.
+    """Return a task for each recording, with the stem of its output.
 
     Args:
         inputs: audio files, folders, manifests and corpora.
         folder: the output folder, which is not searched when it lies inside an input.
-        is_output: tells the outputs of earlier runs. They are passed over, so that a command
+        is_output: recognises the outputs of earlier runs. They are skipped, so that a command
             with ``*.wav`` in it means the same the second time.
         merge: the inputs are the microphones of one recording.
     """
@@ -45,18 +44,13 @@ def find_tasks(
     return tasks
 
 
-def _of_file(path: Path, output: str, error: str | None = None) -> Task:
-    return Task(
-        name=str(path),
-        output=output,
-        recording=(path.stem,),
-        mixture=(path.absolute(),),
-        error=error,
-    )
+def _of_file(path: Path, stem: str, error: str | None = None) -> Task:
+    utterance = Utterance(str(path), (path.absolute(),))
+    return Task(utterance=utterance, stem=stem, recording=(path.stem,), error=error)
 
 
 def _is_audio(name: str) -> bool:
-    # Hidden files include the "._" twins that macOS leaves on other file systems.
+    # Hidden files include the "._" metadata files that macOS leaves on other file systems.
     return not name.startswith(".") and Path(name).suffix.lower() in AUDIO_SUFFIXES
 
 
@@ -76,33 +70,24 @@ def _in_folder(root: Path, folder: Path, is_output: Callable[[Path], bool]) -> I
             elif _is_audio(name) and not is_output(path):
                 yield _of_file(path, path.relative_to(root).with_suffix("").as_posix())
 
-    # Links are followed, as corpora are often put together from them, but never in a circle.
+    # Corpora are often built from links, so links are followed unless they form a loop.
     return walk(root, frozenset(map(os.path.realpath, (root, folder))))
 
 
 def _in_corpus(corpus: Path) -> Iterator[Task]:
     utterances, index, source = read_corpus(corpus)
     for entry in utterances:
-        guidance = {f.name: _absolute(getattr(entry, f.name)) for f in fields(GuidanceOptions)}
-        references = (source, entry.target, entry.rival)
         # The id of a segment is not the name of its recording.
         names = [entry.recording or (entry.id if entry.offset is None else None)]
         names += [path.stem for path in entry.mixture[:1]]
         yield Task(
-            name=entry.id,
-            output=str(PurePosixPath(entry.id + "_"))[:-1],  # "a//b" and "./a/b" are "a/b".
+            utterance=replace(entry, mixture=tuple(map(Path.absolute, entry.mixture))),
+            stem=str(PurePosixPath(entry.id + "_"))[:-1],  # "a//b" and "./a/b" become "a/b".
             recording=tuple(filter(None, names)),
-            mixture=tuple(path.absolute() for path in entry.mixture),
-            guidance=GuidanceOptions(**guidance),
-            references=tuple(path for path in references if path),
-            error=entry.error,
-            utterance=entry,
+            corpus=source,
             index=index,
+            error=entry.error,
         )
-
-
-def _absolute(value: Any) -> Any:
-    return value.absolute() if isinstance(value, Path) else value
 
 
 def merged_files(
@@ -134,12 +119,9 @@ def merged_files(
 
 def _merged(microphones: list[Path]) -> Task:
     stem = _shared_stem(microphones)
-    return Task(
-        name=" + ".join(map(str, microphones)) if len(microphones) < 3 else stem,
-        output=stem,
-        recording=(stem, microphones[0].stem),
-        mixture=tuple(path.absolute() for path in microphones),
-    )
+    name = " + ".join(map(str, microphones)) if len(microphones) < 3 else stem
+    utterance = Utterance(name, tuple(map(Path.absolute, microphones)))
+    return Task(utterance=utterance, stem=stem, recording=(stem, microphones[0].stem))
 
 
 def _shared_stem(microphones: Sequence[Path]) -> str:

@@ -1,4 +1,4 @@
-"""From one pass through the pipeline to its files: resampled, and cut into segments."""
+"""From one track of the pipeline to its files: resampled, and cut into segments."""
 
 import math
 import uuid
@@ -7,24 +7,23 @@ from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import soxr
 
-from torchive.batch.task import WHOLE, Outcome, Task, found_speaker
+from torchive.batch.settings import BatchSettings
+from torchive.batch.task import WHOLE, Outcome, Task
 from torchive.io import AudioWriter
-from torchive.io.atomic import write_text
 from torchive.io.excerpts import in_frames
-from torchive.io.labels.nist import format_rttm
-from torchive.io.labels.spans import Label
 from torchive.io.record import sha256_of
 from torchive.io.report import coarse_curve
 
-_OVERRUN = 0.1  # seconds by which rounded times may pass the end of a recording unremarked
+_OVERRUN = 0.1  # Seconds by which a segment may pass the end of its recording without a warning.
 
 
 @contextmanager
-def noting(notes: list[str]) -> Iterator[None]:
+def collect_warnings(notes: list[str]) -> Iterator[None]:
     """Add the warnings of a block to ``notes``, each as one line."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", UserWarning)
@@ -34,66 +33,78 @@ def noting(notes: list[str]) -> Iterator[None]:
             notes += (" ".join(str(warning.message).split()) for warning in caught)
 
 
+def staged_path(task: Task, staging: Path) -> Path:
+    """Return a new temporary name, because a cluster may try one task twice at the same time."""
+    return staging / f"{uuid.uuid4().hex}{Path(task.output).suffix}"
+
+
+def check_span(task: Task, length: float) -> str | None:
+    """Return why a task's segment has no audio in a recording of ``length`` seconds, if so."""
+    start, end = task.span or WHOLE
+    cause = "is empty" if end <= start else "lies past the end of the recording"
+    is_void = min(end, length) <= start
+    return f"the segment from {start:g} s {cause}" if task.span and is_void else None
+
+
 @dataclass
 class _File:
     task: Task
     writer: AudioWriter
-    start: int  # in the pass
+    start: int  # The file holds the track's samples from ``start`` to ``stop``.
     stop: float
     frames: int = 0
     notes: list[str] = field(default_factory=list)
     stack: ExitStack = field(default_factory=ExitStack)
 
     def close(self) -> None:
-        with noting(self.notes):
+        with collect_warnings(self.notes):
             self.stack.close()
 
 
-class Outputs:
-    """Writes each task's span of one signal, which begins with the tasks' context.
+class TrackWriter:
+    """Writes each task's segment of one track, which begins at the start of the tasks' window.
 
     Args:
-        rates: of the signal, and of the files.
-        unfinished: discards the files that are open when it is left with an error.
+        rate: the track's sample rate.
+        unfinished: discards the files that are still open when it is left with an error.
     """
 
     def __init__(
         self,
         tasks: Sequence[Task],
         staging: Path,
-        rates: tuple[int, int],
-        bits: int | None,
+        rate: int,
+        settings: BatchSettings,
         unfinished: ExitStack,
     ) -> None:
-        rate = rates[1]
-        origin = round(tasks[0].context.window[0] * rate)
+        wanted = settings.sample_rate or rate
+        origin = round(tasks[0].context.window[0] * wanted)
         self._files: list[_File] = []
         for task in tasks:
-            start, count = in_frames(task.span or WHOLE, rate)
+            start, count = in_frames(task.span or WHOLE, wanted)
             stop = math.inf if count is None else start - origin + count
-            writer = AudioWriter(_staged(task, staging), rate, bits=bits)
+            writer = AudioWriter(staged_path(task, staging), wanted, bits=settings.bits)
             self._files.append(_File(task, writer, start - origin, stop))
         self._waiting = sorted(self._files, key=lambda file: -file.start)
         self._current: list[_File] = []
         self._pilot: list[float] = []
         self._done, self._unfinished = 0, unfinished
-        self._stream = None if rates[0] == rate else soxr.ResampleStream(*rates, 1, "float32")
+        self._stream = None if rate == wanted else soxr.ResampleStream(rate, wanted, 1, "float32")
 
     def write(self, samples: np.ndarray, pilot: np.ndarray) -> None:
-        """Take the next block of the signal, and its evenly spaced pilot."""
+        """Take the next block of the track, and its evenly spaced pilot."""
         self._pilot += pilot.tolist()
         if self._stream:
             samples = self._stream.resample_chunk(np.ascontiguousarray(samples, np.float32))
         self._cut(samples)
 
-    def finish(self) -> list[Outcome]:
-        """Close the files, and return an outcome for each task."""
+    def finish(self, details: dict[str, Any]) -> list[Outcome]:
+        """Close the files, and return an outcome with these ``details`` for each task."""
         if self._stream:
             self._cut(self._stream.resample_chunk(np.zeros(0, np.float32), last=True))
         for file in self._current:
             file.close()
-        pilot = np.asarray(self._pilot)
-        return [_outcome(file, pilot, self._done) for file in self._files]
+        return [self._outcome(file, details) for file in self._files]
 
     def _cut(self, block: np.ndarray) -> None:
         done, end = self._done, self._done + len(block)
@@ -110,44 +121,18 @@ class Outputs:
                 file.close()
         self._current, self._done = [file for file in self._current if file.stop > end], end
 
-
-def with_rttm(task: Task, tracks: Sequence[Outcome], staging: Path) -> Outcome:
-    """Write when the people of the tracks speak, and return the outcome of the whole meeting."""
-    name = task.recording[0] if task.recording else Path(task.output).stem
-    labels = (
-        Label(start, end, found_speaker(index), name)
-        for index, track in enumerate(tracks)
-        for start, end in track.spans
-    )
-    staged = _staged(task, staging)
-    write_text(staged, format_rttm(labels))
-    seconds = tracks[0].seconds if tracks else None
-    return Outcome(staged=staged, sha256=sha256_of(staged), seconds=seconds, tracks=tuple(tracks))
-
-
-def _staged(task: Task, staging: Path) -> Path:
-    # A cluster may try a task twice at once, so each attempt has a name of its own.
-    return staging / f"{uuid.uuid4().hex}{Path(task.output).suffix}"
-
-
-def _outcome(file: _File, pilot: np.ndarray, total: int) -> Outcome:
-    rate, staged = file.writer.sample_rate, file.writer.path
-    start, end = file.task.span or WHOLE
-    if not file.frames:
-        cause = "is empty" if file.stop == file.start else "lies past the end of the recording"
-        return Outcome(error=f"the segment from {start:g} s {cause}")
-    seconds = file.frames / rate
-    if start + seconds + _OVERRUN < end < math.inf:
-        file.notes.append(
-            f"the segment ends at {end:g} s, but the recording at {start + seconds:g} s, so the "
-            "output is shorter"
-        )
-    first, last = (len(pilot) * frame / total for frame in (file.start, file.start + file.frames))
-    return Outcome(
-        staged=staged,
-        sha256=sha256_of(staged),
-        seconds=seconds,
-        sample_rate=rate,
-        pilot=tuple(coarse_curve(pilot[math.floor(first) : math.ceil(last)])),
-        warnings=tuple(note.replace(str(staged), file.task.output) for note in file.notes),
-    )
+    def _outcome(self, file: _File, details: dict[str, Any]) -> Outcome:
+        rate, staged = file.writer.sample_rate, file.writer.path
+        start, end = file.task.span or WHOLE
+        if not file.frames:
+            return Outcome(file.task, error=check_span(file.task, 0) or "there are no samples")
+        seconds = file.frames / rate
+        if start + seconds + _OVERRUN < end < math.inf:
+            file.notes.append(
+                f"the segment ends at {end:g} s, but the recording at {start + seconds:g} s, so "
+                "the output is shorter"
+            )
+        first, last = (len(self._pilot) * (file.start + n) / self._done for n in (0, file.frames))
+        pilot = coarse_curve(self._pilot[math.floor(first) : math.ceil(last)])
+        details = {"seconds": seconds, "sample_rate": rate, "pilot": pilot} | details
+        return Outcome(file.task, staged, sha256_of(staged), details, warnings=tuple(file.notes))

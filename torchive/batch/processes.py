@@ -1,7 +1,7 @@
 """Worker processes, each of which can crash without harm to the others.
 
 They are fresh interpreters on pipes. Unlike multiprocessing's, they do not run the caller's
-script again, a crash is pinned on the file that caused it, and they end when their parent is
+script again, a crash is traced to the file that caused it, and they end when their parent is
 killed.
 """
 
@@ -19,7 +19,7 @@ from functools import partial
 from pathlib import Path
 from typing import IO, Any
 
-from torchive.batch.task import Advance, Outcome, SetupError, Task, Work
+from torchive.batch.task import Advance, Job, Outcome, SetupError, Work, failure
 
 # Ctrl-C reaches the whole process group, and it is the parent that decides what happens.
 # Rarer garbage collection takes about a tenth off the import of torch.
@@ -30,35 +30,36 @@ _BOOTSTRAP = (
     "from torchive.batch.processes import serve; serve()"
 )
 _THREAD_VARIABLES = ("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS")
-_ATTEMPTS = 2  # The first death may be the machine's doing and not the file's.
+_ATTEMPTS = 2  # A first crash may be caused by the machine, so the file gets a second try.
 
-Finished = Generator[tuple[Task, Outcome], None, None]
-OnAdvance = Callable[[Task, float, float | None], None]
+Finished = Generator[tuple[Job, list[Outcome]], None, None]
+OnAdvance = Callable[[Job, float, float | None], None]
+Runner = Callable[[Work, Sequence[Job], Path, OnAdvance], Finished]
 
 
 def run_locally(
-    work: Work, tasks: Sequence[Task], staging: Path, on_advance: OnAdvance, *, jobs: int
+    processes: int, work: Work, jobs: Sequence[Job], staging: Path, on_advance: OnAdvance
 ) -> Finished:
-    """Do the tasks in ``jobs`` processes that share the cores, and yield them as they finish."""
-    if jobs == 0 or len(tasks) == 1:  # A lone task has no others to protect from a crash.
-        for task in tasks:
-            yield task, work(task, staging, partial(on_advance, task))
+    """Do the jobs in processes that share the cores, and yield them as they finish."""
+    if processes == 0 or len(jobs) == 1:  # A single job has no others to protect from a crash.
+        for job in jobs:
+            yield job, work(job, staging, partial(on_advance, job))
         return
 
-    jobs = min(jobs, len(tasks))
-    workers = [Worker(max(1, _cores() // jobs) if jobs > 1 else None) for _ in range(jobs)]
+    count = min(processes, len(jobs))
+    workers = [Worker(max(1, _cores() // count) if count > 1 else None) for _ in range(count)]
     idle = list(workers)
 
-    def run(task: Task) -> tuple[Task, Outcome]:
-        worker = idle.pop()  # There are as many as threads.
+    def run(job: Job) -> tuple[Job, list[Outcome]]:
+        worker = idle.pop()  # There is one worker for each thread.
         try:
-            return task, worker.run(work, task, staging, partial(on_advance, task))
+            return job, worker.run(work, job, staging, partial(on_advance, job))
         finally:
             idle.append(worker)
 
-    threads = ThreadPoolExecutor(jobs)
+    threads = ThreadPoolExecutor(count)
     try:
-        for future in as_completed([threads.submit(run, task) for task in tasks]):
+        for future in as_completed([threads.submit(run, job) for job in jobs]):
             yield future.result()
     finally:
         threads.shutdown(wait=False, cancel_futures=True)
@@ -75,7 +76,7 @@ class Worker:
 
     def __init__(self, threads: int | None) -> None:
         self._environment = dict(os.environ)
-        # Dask sets this for its workers. It makes glibc give back, and fetch again, each tensor.
+        # Dask sets this for its workers. It makes glibc unmap every freed tensor, which is slow.
         self._environment.pop("MALLOC_TRIM_THRESHOLD_", None)
         if threads:
             for name in _THREAD_VARIABLES:
@@ -86,12 +87,12 @@ class Worker:
         self._closed = False
         self._lock = threading.Lock()
 
-    def run(self, work: Work, task: Task, staging: Path, advance: Advance) -> Outcome:
+    def run(self, work: Work, job: Job, staging: Path, advance: Advance) -> list[Outcome]:
         for _ in range(_ATTEMPTS):
             process = self._start()
             assert process.stdin and process.stdout
             try:
-                _send(process.stdin, (work, task, staging))
+                _send(process.stdin, (work, job, staging))
                 while isinstance(message := pickle.load(process.stdout), tuple):
                     advance(*message)
             except (EOFError, OSError, ValueError, pickle.UnpicklingError):
@@ -100,7 +101,7 @@ class Worker:
             if isinstance(message, SetupError):
                 raise message
             return message
-        return Outcome(error=_cause_of_death(process.returncode))
+        return failure(job, _cause_of_death(process.returncode))
 
     def close(self) -> None:
         """End the process at once, from any thread. It holds nothing that must be saved."""
@@ -125,11 +126,11 @@ class Worker:
 
 def serve() -> None:
     """Be a worker: do what arrives on standard input, until the parent closes it or dies."""
-    # Libraries print, so the pipes move out of their way.
+    # The pipes move to other descriptors, so that a library's printing cannot corrupt them.
     requests, replies = os.fdopen(os.dup(0), "rb"), os.fdopen(os.dup(1), "wb")
     os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
     os.dup2(2, 1)
-    orders: queue.SimpleQueue[tuple[Work, Task, Path]] = queue.SimpleQueue()
+    orders: queue.SimpleQueue[tuple[Work, Job, Path]] = queue.SimpleQueue()
 
     def listen() -> None:
         try:
@@ -147,14 +148,14 @@ def serve() -> None:
     threading.Thread(target=listen, daemon=True).start()
     try:
         while True:
-            work, task, staging = orders.get()
+            work, job, staging = orders.get()
             try:
-                reply(work(task, staging, lambda *seconds: reply(seconds)))
+                reply(work(job, staging, lambda *seconds: reply(seconds)))
             except SetupError as error:
                 reply(error)
     except BaseException:
         sys.excepthook(*sys.exc_info())
-        os._exit(1)  # A normal exit would wait for the listener's hold on its pipe.
+        os._exit(1)  # A normal exit would hang, because the listener thread holds its pipe.
 
 
 def _send(pipe: IO[bytes], message: Any) -> None:
@@ -179,6 +180,4 @@ def _cause_of_death(status: int) -> str:
 
 
 def _cores() -> int:
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

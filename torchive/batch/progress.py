@@ -12,7 +12,7 @@ import soundfile
 from tqdm import tqdm
 
 from torchive.batch.streams import STDIN
-from torchive.batch.task import FileResult, Task
+from torchive.batch.task import FileResult, Job
 from torchive.io.names import printable
 
 _SECONDS_FOR_HEADERS = 1.0
@@ -34,15 +34,15 @@ def announce(result: FileResult) -> None:
 class Progress:
     """Counts seconds of audio, from any thread. Only a terminal shows it."""
 
-    def __init__(self, tasks: Sequence[Task], *, show: bool) -> None:
+    def __init__(self, jobs: Sequence[Job], *, show: bool) -> None:
         show = show and sys.stderr.isatty()
-        self._lengths = _estimate_lengths(tasks) if show else {}
+        self._lengths = _estimate_lengths(jobs) if show else {}
         self._done = dict.fromkeys(self._lengths, 0.0)
-        self._files = len(tasks)
+        self._files = len(jobs)
         self._lock = threading.Lock()
         total = sum(self._lengths.values())
         self._bar = tqdm(
-            desc=_audio_time(0, total),
+            desc=f"00:00/{tqdm.format_interval(total)} of audio",
             total=total,
             bar_format="{percentage:3.0f}%|{bar}| {desc}{postfix} [{elapsed}<{remaining}]",
             dynamic_ncols=show and _terminal_has_size(),
@@ -54,36 +54,33 @@ class Progress:
             disable=not show,
         )
 
-    def advance(self, task: Task, done: float, length: float | None) -> None:
+    def advance(self, job: Job, done: float, length: float | None) -> None:
         with self._lock:
-            if task.output in self._done:  # A cluster's news can arrive after the result.
-                self._move(task, done, max(done, length or self._lengths[task.output]))
+            if (key := job[0].output) in self._done:  # A cluster's progress can follow its result.
+                self._move(key, done, max(done, length or self._lengths[key]))
 
-    def finish(self, task: Task, seconds: float | None) -> None:
-        """Count a file as done. One that failed (``seconds`` is None) leaves the total."""
+    def finish(self, job: Job, *, failed: bool) -> None:
+        """Count a job as done. The rest of a failed job is taken out of the total."""
         with self._lock:
-            if task.output in self._done:
-                done = self._done[task.output] if seconds is None else seconds
+            if (key := job[0].output) in self._done:
+                done = self._done[key] if failed else self._lengths[key]
                 if self._files > 1:
                     finished = self._files - len(self._done) + 1
                     self._bar.set_postfix_str(f"{finished}/{self._files} files", refresh=False)
-                self._move(task, done, done)
-                del self._done[task.output]
+                self._move(key, done, done)
+                del self._done[key]
 
     def close(self) -> None:
         self._bar.close()
 
-    def _move(self, task: Task, done: float, length: float) -> None:
-        bar, step = self._bar, done - self._done[task.output]
-        total = (bar.total or 0) + length - self._lengths[task.output]
+    def _move(self, key: str, done: float, length: float) -> None:
+        bar, step = self._bar, done - self._done[key]
+        total = (bar.total or 0) + length - self._lengths[key]
         bar.total = total = max(total, bar.n + step)  # Rounding must not pass 100%.
-        self._lengths[task.output], self._done[task.output] = length, done
-        bar.set_description_str(_audio_time(bar.n + step, total), refresh=False)
+        self._lengths[key], self._done[key] = length, done
+        times = (tqdm.format_interval(max(0, seconds)) for seconds in (bar.n + step, total))
+        bar.set_description_str("/".join(times) + " of audio", refresh=False)
         bar.update(step)
-
-
-def _audio_time(done: float, total: float) -> str:
-    return "/".join(tqdm.format_interval(max(0, time)) for time in (done, total)) + " of audio"
 
 
 def _terminal_has_size() -> bool:
@@ -94,17 +91,17 @@ def _terminal_has_size() -> bool:
         return False
 
 
-def _estimate_lengths(tasks: Sequence[Task]) -> dict[str, float]:
-    """Read headers for a moment, and judge the rest by size. Workers correct the guesses."""
+def _estimate_lengths(jobs: Sequence[Job]) -> dict[str, float]:
+    """Read headers for one second, and estimate the other lengths from the files' sizes."""
     deadline = time.monotonic() + _SECONDS_FOR_HEADERS
     sizes, lengths = {}, {}
-    for task in tasks:
+    for task, *_ in jobs:
         sizes[task.output] = 0
         with suppress(OSError, ValueError, RuntimeError, IndexError):
-            sizes[task.output] = size = os.path.getsize(task.mixture[0])
+            sizes[task.output] = size = os.path.getsize(task.utterance.mixture[0])
             if size and time.monotonic() < deadline:
-                header = soundfile.info(os.fsencode(task.mixture[0]))
-                if header.frames < 2**62:  # What libsndfile says when it does not know.
+                header = soundfile.info(os.fsencode(task.utterance.mixture[0]))
+                if header.frames < 2**62:  # libsndfile gives a huge number for an unknown length.
                     lengths[task.output] = header.duration
     seconds = sum(lengths.values())
     rate = sum(sizes[name] for name in lengths) / seconds if seconds else _USUAL_BYTES_A_SECOND

@@ -1,114 +1,112 @@
-"""Which tasks are left to do, and their files put in place through the record.
+"""Find which tasks are left to do, and put their files in place through the record.
 
-How many tracks a meeting has is known only after the work. Its task's own output is the RTTM,
-which is put in place last, and whose line gives the count.
+The tracks of a meeting are known only after the work. Its RTTM is put in place after them, and
+the RTTM's line in the record says how many there are.
 """
 
 import os
 import warnings
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property
 
-from torchive.batch.plan import identity, input_identities
-from torchive.batch.settings import Settings
+from torchive.batch.conflicts import identity, input_identities
+from torchive.batch.meetings import found_tracks
+from torchive.batch.settings import BatchSettings
 from torchive.batch.task import FileResult, Outcome, Task
 from torchive.io.record import Line, Record
 
 
 class Publisher:
-    """Speaks to the record for one run, inside :meth:`Record.writing`."""
+    """Keeps the record for one run, inside :meth:`Record.writing`.
 
-    def __init__(self, tasks: Sequence[Task], settings: Settings, record: Record) -> None:
-        self._tasks, self._settings, self._record = tasks, settings, record
-        self._shared = settings.recorded()
+    Attributes:
+        results: for each finished task, by its output, what became of its files.
+    """
+
+    def __init__(self, tasks: Sequence[Task], settings: BatchSettings, record: Record) -> None:
+        self.results: dict[str, list[FileResult]] = {}
+        self._tasks = {task.output: task for task in tasks}
+        self._settings, self._record = settings, record
         self._written: set[str] = set()
-        self._earlier: dict[str, list[str]] = defaultdict(list)  # Tracks, by their RTTM.
+        self._earlier_tracks: dict[str, list[str]] = defaultdict(list)
         for output, line in record.lines.items():
             if "rttm" in line:
-                self._earlier[line["rttm"]].append(output)
+                self._earlier_tracks[line["rttm"]].append(output)
 
     def start(self) -> list[Task]:
         """Note what is wanted, and return the tasks that have something left to make."""
-        record = self._record
-        record.start([self._line(task) | {"error": self._refusal(task)} for task in self._tasks])
-        record.start([self._line(track) for task in self._tasks for track in tracks(task, record)])
-        return [
-            task
-            for task in self._tasks
-            if any(record.lines[t.output]["state"] == "pending" for t in self._outputs(task))
-        ]
+        record, tasks = self._record, self._tasks.values()
+        record.start([self._line(task) | {"error": self._refusal(task)} for task in tasks])
+        record.start([self._line(track) for task in tasks for track in found_tracks(task, record)])
+        for task in tasks:
+            files = [*found_tracks(task, record), task]
+            if all(record.lines[file.output]["state"] != "pending" for file in files):
+                self._conclude(task)
+        return [task for task in tasks if task.output not in self.results]
 
-    def finish(self, task: Task, outcome: Outcome) -> None:
-        """Put a task's files in place, or record why there are none."""
-        if task.wanted == "people" and not outcome.error:
-            # Tracks must not contradict an RTTM that was corrected during the work.
-            if error := self._refusal(task):
+    def finish(self, outcomes: Sequence[Outcome]) -> Iterator[FileResult]:
+        """Put a job's files in place, or record why there are none."""
+        tracks: list[Outcome] = []
+        for outcome in outcomes:
+            task = outcome.task
+            if task.output not in self._tasks:
+                tracks.append(outcome)
+                continue
+            # The user may have corrected the RTTM during the work. Its tracks then stay too.
+            if error := outcome.error or self._refusal(task):
                 outcome = replace(outcome, error=error)
-            else:
-                found = [task.track(index) for index in range(len(outcome.tracks))]
-                for track, made in zip(found, outcome.tracks, strict=True):
-                    self._publish(track, made)
-                notes = self._remove_stale(task.output, found)
+            elif task.diarize:
+                for track in tracks:
+                    self._publish(track)
+                notes = self._remove_stale(task.rttm, [track.task for track in tracks])
                 outcome = replace(outcome, warnings=(*outcome.warnings, *notes))
-        self._publish(task, outcome)
+            self._publish(outcome)
+            yield from self._conclude(task)
+            tracks = []
 
     def follow_corrections(self) -> None:
         """Remove the tracks of people whom the user took out of an RTTM of ours, or renamed."""
         corrected = defaultdict(list)
-        for task in self._tasks:
-            if rttm := self._rttm(task):
-                corrected[rttm].append(task)
+        for task in filter(self._belongs_to_rttm, self._tasks.values()):
+            corrected[task.rttm].append(task)
         for rttm, kept in corrected.items():
             if all(self._record.lines[task.output]["state"] == "done" for task in kept):
                 for note in self._remove_stale(rttm, kept):
                     warnings.warn(note, stacklevel=2)
 
-    def results(self, task: Task) -> list[FileResult]:
-        """Return what has become of each of a task's outputs."""
-        return [self._result(output) for output in self._outputs(task)]
-
-    def _outputs(self, task: Task) -> list[Task]:
-        return [*tracks(task, self._record), task]
-
     def _line(self, task: Task) -> Line:
-        settings = self._shared | task.recorded
-        if self._settings.takes_nearest(task):
-            settings["nearest"] = True
+        settings = self._settings.recorded(task)
         line = self._record.pending(task.output, task.name, task.inputs, settings)
-        return line | {"rttm": rttm} if (rttm := self._rttm(task)) else line
+        return line | {"rttm": task.rttm} if self._belongs_to_rttm(task) else line
 
-    def _rttm(self, task: Task) -> str | None:
-        """Return the RTTM beside a track that it was made with, or from."""
-        if task.meeting is None:
-            return None
-        rttm, labels = task.meeting.output, task.guidance.activity
-        is_beside = labels is None or identity(labels) == identity(self._record.folder / rttm)
-        return rttm if is_beside else None
+    def _belongs_to_rttm(self, task: Task) -> bool:
+        """Whether this is a track that was made with the RTTM beside it, or from that RTTM."""
+        labels, rttm = task.guidance.activity, self._record.folder / task.rttm
+        return bool(task.track) and (labels is None or identity(labels) == identity(rttm))
 
     def _refusal(self, task: Task) -> str | None:
-        if task.error or task.wanted != "people":
+        if task.error or not task.diarize:
             return task.error
-        obstacle, path = self._record.obstacle(task.output), self._record.folder / task.output
-        if obstacle and path.is_file():
+        obstacle = self._record.obstacle(task.rttm)
+        if obstacle and (self._record.folder / task.rttm).is_file():
             return f"{obstacle}. To extract the people that it names, give it as --activity."
         return obstacle
 
-    def _publish(self, task: Task, outcome: Outcome) -> None:
-        record, digest = self._record, outcome.sha256
-        line = self._line(task) | {"error": outcome.error, "warnings": list(outcome.warnings)}
-        # A meeting is worked out whole for one missing track, and its other files stay.
-        if record.is_current(line) and record.lines[task.output]["written"]["sha256"] == digest:
-            return
-        record.finish(line, outcome.staged, digest, _found(task, outcome))
-        self._written.add(task.output)
+    def _publish(self, outcome: Outcome) -> None:
+        record, digest, output = self._record, outcome.sha256, outcome.task.output
+        line = self._line(outcome.task) | {"error": outcome.error, "warnings": [*outcome.warnings]}
+        # One missing track makes the whole meeting run again. Its unchanged files are left alone.
+        if not (record.is_current(line) and record.lines[output]["written"]["sha256"] == digest):
+            record.finish(line, outcome.staged, digest, outcome.details)
+            self._written.add(output)
 
     def _remove_stale(self, rttm: str, kept: Sequence[Task]) -> list[str]:
-        """Remove earlier tracks of other people than ``kept``. Name those that have to stay."""
+        """Remove earlier tracks of people who are not ``kept``. Return notes on any that stay."""
         people, notes = {os.path.splitext(task.output)[0] for task in kept}, []
-        for output in self._earlier[rttm]:
-            if os.path.splitext(output)[0] in people or output in self._wanted:
+        for output in self._earlier_tracks[rttm]:
+            if os.path.splitext(output)[0] in people or output in self._tasks:
                 continue
             path = self._record.folder / output
             if identity(path) in self._inputs or not self._record.remove(output):
@@ -119,12 +117,12 @@ class Publisher:
         return notes
 
     @cached_property
-    def _wanted(self) -> set[str]:
-        return {task.output for task in self._tasks}
-
-    @cached_property
     def _inputs(self) -> set[object]:
-        return input_identities(self._tasks)
+        return input_identities([*self._tasks.values()])
+
+    def _conclude(self, task: Task) -> list[FileResult]:
+        files = [*found_tracks(task, self._record), task]
+        return self.results.setdefault(task.output, list(map(self._result, files)))
 
     def _result(self, task: Task) -> FileResult:
         line = self._record.lines[task.output]
@@ -137,20 +135,3 @@ class Publisher:
             warnings=tuple(line["warnings"]),
             seconds=line.get("seconds"),
         )
-
-
-def tracks(task: Task, record: Record) -> list[Task]:
-    """Return a task for each person that the record says were found in a task's recording."""
-    return [task.track(index) for index in range(record.lines[task.output].get("people", 0))]
-
-
-def _found(task: Task, outcome: Outcome) -> Line:
-    """Return what a line keeps of the work's result."""
-    if task.wanted == "people":
-        return {"people": len(outcome.tracks)}
-    found = {name: getattr(outcome, name) for name in ("seconds", "sample_rate", "pilot")}
-    if outcome.channels:
-        found["reference_channel"] = outcome.channels[0]
-    if len(outcome.channels) > 1:
-        found["reference_channels"] = outcome.channels
-    return found | {"spans": outcome.spans} if outcome.spans else found

@@ -2,36 +2,34 @@
 
 import os
 import tempfile
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Sequence
 from contextlib import ExitStack, closing
-from dataclasses import fields, replace
+from dataclasses import replace
 from functools import partial
 from itertools import chain
 from pathlib import Path
-from typing import Any, Literal
-
-import numpy as np
+from typing import Literal
 
 from torchive.batch import streams
 from torchive.batch.cluster import run_on_cluster
+from torchive.batch.conflicts import check_outputs
 from torchive.batch.indexes import check_indexes, write_indexes
 from torchive.batch.inputs import find_tasks
-from torchive.batch.plan import check_outputs, plan, split_output
-from torchive.batch.processes import Finished, run_locally
+from torchive.batch.plan import plan, split_output
+from torchive.batch.processes import Runner, run_locally
 from torchive.batch.progress import Progress, announce
 from torchive.batch.publishing import Publisher
 from torchive.batch.reporting import report_items
 from torchive.batch.segments import as_jobs
-from torchive.batch.settings import SHIPPED, Settings
+from torchive.batch.settings import BatchSettings, existing, plain
 from torchive.batch.task import FileResult, GuidanceOptions, Task
-from torchive.batch.work import extract_task
-from torchive.io import AudioWriter, InputError
+from torchive.batch.work import run_job
+from torchive.io import AudioWriter
 from torchive.io.corpora import KALDI
 from torchive.io.record import Record
 from torchive.io.report import check_report, write_report
 
 AnyPath = str | os.PathLike[str]
-_FILE_OPTIONS = ("model", "postfilter", "activity", "enrollment", "array", "pilot")
 
 
 def extract_files(
@@ -120,10 +118,38 @@ def extract_files(
             input, or the model, device or cluster cannot be used.
         OSError: the output folder or its record cannot be written.
     """
-    arguments = dict(locals())
-    settings = Settings(**_fields(Settings, arguments))
-    defaults = GuidanceOptions(**_fields(GuidanceOptions, arguments))
-    run = _runner(jobs, scheduler)
+    if all_speakers and everyone:
+        raise ValueError("--everyone writes one file and --all-speakers many: give one of the two")
+    settings = BatchSettings(
+        wanted="all_speakers" if all_speakers else "everyone" if everyone else "talker",
+        speakers=plain(speakers),
+        guidance=GuidanceOptions(
+            activity=existing("activity", activity),
+            speaker=speaker,
+            enrollment=existing("enrollment", enrollment),
+            direction=plain(direction),
+            array=existing("array", array),
+            pilot=existing("pilot", pilot),
+        ),
+        guide=guide,
+        blind=blind,
+        model=existing("model", model),
+        device=str(device),
+        channels=None if channels is None else tuple(map(int, channels)),
+        reference_channel=reference_channel,
+        sync=sync,
+        dereverb=dereverb,
+        denoise=denoise,
+        postfilter=existing("postfilter", postfilter),
+        max_attenuation=plain(max_attenuation),
+        bits=bits,
+        sample_rate=plain(sample_rate),
+    )
+    if jobs < 0:
+        raise ValueError(f"--jobs is a number of processes, and cannot be {jobs}")
+    if scheduler is not None and jobs != 1:
+        raise ValueError("with --scheduler the cluster's size sets the number of jobs: drop --jobs")
+    run = partial(run_locally, jobs) if scheduler is None else partial(run_on_cluster, scheduler)
     given = [inputs] if isinstance(inputs, str | os.PathLike) else list(inputs)
     reads, writes = streams.STREAM in given, output == streams.STREAM
     streams.check_streams(reads=reads, writes=writes)
@@ -144,31 +170,16 @@ def extract_files(
             tasks = [streams.receive(scratch)]
         else:
             tasks = find_tasks(list(map(Path, given)), folder, record.is_output, merge=merge)
-        tasks = plan(
-            tasks,
-            stem,
-            suffix,
-            defaults=defaults,
-            guide=guide,
-            all_speakers=all_speakers,
-            everyone=everyone,
-            speakers=speakers,
-        )
-        if writes and tasks[0].wanted == "people":
-            raise ValueError(
-                "the speakers cannot share standard output: give a folder, or use --everyone"
-            )
-        if writes and len(tasks) > 1:
-            raise ValueError(f"{len(tasks)} speakers cannot share standard output: use --speaker")
+        tasks = plan(tasks, stem, suffix, settings)
         if bits is None and suffix == ".wav" and any(task.index == KALDI for task in tasks):
-            settings.bits = 16  # Kaldi reads no other.
+            settings = replace(settings, bits=16)  # Kaldi reads only 16-bit WAV.
         check_outputs(tasks, folder, settings.model)
         check_indexes(tasks, record)
         if report is not None:
             check_report(report, overwrite=overwrite)
             Path(report).parent.mkdir(parents=True, exist_ok=True)
 
-        results = _run_tasks(tasks, settings, record, run, progress=progress)
+        results = _run_tasks(tasks, settings, record, run, progress)
         if report is not None:
             write_report(report, report_items(tasks, record))
         if writes and results[0].state == "done":
@@ -176,63 +187,28 @@ def extract_files(
     return [replace(results[0], output=Path(streams.STREAM))] if writes else results
 
 
-def _fields(kind: type, arguments: Mapping[str, Any]) -> dict[str, Any]:
-    """Return the arguments that are fields of ``kind``, in the form that workers can use."""
-    values = {field.name: arguments[field.name] for field in fields(kind) if field.init}
-    for name, value in values.items():
-        if value is not None and name in _FILE_OPTIONS:
-            named = SHIPPED / f"{value}.safetensors"
-            if name in ("model", "postfilter") and not os.path.exists(value) and named.exists():
-                value = named
-            if not os.path.exists(value):
-                raise InputError(f"--{name} {os.fspath(value)}: no such file")
-            values[name] = Path(value).absolute()
-        elif value is not None and name == "direction":
-            values[name] = np.asarray(value, float).tolist()
-    return values
-
-
-def _runner(jobs: int, scheduler: str | None) -> Callable[..., Finished]:
-    if jobs < 0:
-        raise ValueError(f"--jobs is a number of processes, and cannot be {jobs}")
-    if scheduler is None:
-        return partial(run_locally, jobs=jobs)
-    if jobs != 1:
-        raise ValueError("with --scheduler the cluster's size sets the number of jobs: drop --jobs")
-    return partial(run_on_cluster, scheduler=scheduler)
-
-
 def _run_tasks(
-    tasks: Sequence[Task],
-    settings: Settings,
-    record: Record,
-    run: Callable[..., Finished],
-    *,
-    progress: bool,
+    tasks: Sequence[Task], settings: BatchSettings, record: Record, run: Runner, progress: bool
 ) -> list[FileResult]:
     with record.writing() as staging:
         publisher = Publisher(tasks, settings, record)
-        todo = publisher.start()
-        left = {task.output for task in todo}
-        results = {t.output: publisher.results(t) for t in tasks if t.output not in left}
-        for result in chain(*results.values()):
+        jobs = list(as_jobs(publisher.start()))
+        for result in chain(*publisher.results.values()):
             if progress and result.error:
                 announce(result)
-        if jobs := list(as_jobs(todo)):
+        if jobs:
             with (
                 closing(Progress(jobs, show=progress)) as bar,
-                closing(run(partial(extract_task, settings), jobs, staging, bar.advance)) as ended,
+                closing(run(partial(run_job, settings), jobs, staging, bar.advance)) as finished,
             ):
-                for job, whole in ended:
-                    told: set[str] = set()  # A recording's warning is not said for each segment.
-                    for task in job.parts or [job]:
-                        publisher.finish(task, whole.parts.get(task.output, whole))
-                        results[task.output] = publisher.results(task)
-                        for result in results[task.output] if progress else ():
+                for job, outcomes in finished:
+                    told: set[str] = set()  # Segments of one recording share its warnings.
+                    for result in publisher.finish(outcomes):
+                        if progress:
                             news = tuple(note for note in result.warnings if note not in told)
                             announce(replace(result, warnings=news))
                             told.update(news)
-                    bar.finish(job, whole.seconds)
+                    bar.finish(job, failed=all(outcome.error for outcome in outcomes))
         publisher.follow_corrections()
         write_indexes(tasks, record, staging)
-    return [result for task in tasks for result in results[task.output]]
+    return [result for task in tasks for result in publisher.results[task.output]]

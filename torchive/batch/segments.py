@@ -6,12 +6,12 @@ from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
-from torchive.batch.task import WHOLE, Context, Task
-from torchive.io.excerpts import Span
+from torchive.batch.task import WHOLE, Context, Job, Task
+from torchive.segments import Span
 
-_CONTEXT = 15  # seconds that are heard before a talker's first segment and after the last
-_MARGIN = 0.2  # seconds; also the grid of windows, on which all usual rates have a sample
-_JOB = 600  # seconds of short passes that go to a worker together, and share one read
+_CONTEXT = 15  # Seconds that are read before a talker's first segment and after their last.
+_MARGIN = 0.2  # Seconds. Windows start on multiples of it, where all usual rates have a sample.
+_JOB = 600  # Seconds of short passes that go to a worker together, and share one read of the file.
 
 
 def in_context(tasks: Sequence[Task], *, by_turns: bool) -> list[Task]:
@@ -24,21 +24,20 @@ def in_context(tasks: Sequence[Task], *, by_turns: bool) -> list[Task]:
     for segments in _by_recording(tasks):
         turns = tuple(sorted((*task.span, task.speaker or "") for task in segments if task.span))
         digest = hashlib.sha256(repr(turns).encode()).hexdigest()[:16]
-        cuts = [task.utterance.cut for task in segments if task.utterance and task.utterance.cut]
+        cuts = [task.utterance.cut for task in segments if task.utterance.cut]
         labelled = _around([*cuts, *(turn[:2] for turn in turns)], _MARGIN)
         talkers = defaultdict(list)
         for task in segments:
-            has_turns = by_turns and not task.guidance.activity and not task.finds_people
-            speaker = task.speaker if has_turns else None
+            speaker = task.speaker if by_turns and not task.guidance.activity else None
             if speaker or task.guidance.given:
                 talkers[speaker, repr(task.guidance), task.recording].append(task)
-            else:  # Nothing says who is meant, so it is whoever is prominent in the segment.
+            else:  # Without guidance, the segment gets its own most prominent talker.
                 contexts[id(task)] = Context(task.span or WHOLE)
         for (speaker, *_), own in talkers.items():
             window = _around([task.span or WHOLE for task in own], _CONTEXT)
-            if own[0].guidance.pilot:  # It is aligned with the recording, not with a part of it.
+            if own[0].guidance.pilot:  # A pilot is aligned with the whole recording.
                 window = WHOLE
-            elif speaker:  # Beyond the turns they may well speak, and would be taken for a rival.
+            elif speaker:  # Their speech outside the labelled part would be taken for a rival's.
                 window = max(window[0], labelled[0]), min(window[1], labelled[1])
             context = Context(window, speaker, digest, turns) if speaker else Context(window)
             contexts |= dict.fromkeys(map(id, own), context)
@@ -47,9 +46,8 @@ def in_context(tasks: Sequence[Task], *, by_turns: bool) -> list[Task]:
 
 def _around(spans: Sequence[Span], margin: float) -> Span:
     start, end = min(start for start, _ in spans), max(end for _, end in spans)
-    return max(round(math.floor((start - margin) / _MARGIN + 1e-6) * _MARGIN, 9), 0), round(
-        end + margin, 9
-    )
+    start = math.floor((start - margin) / _MARGIN + 1e-6) * _MARGIN
+    return max(round(start, 9), 0), round(end + margin, 9)
 
 
 def passes(tasks: Sequence[Task]) -> list[list[Task]]:
@@ -60,24 +58,24 @@ def passes(tasks: Sequence[Task]) -> list[list[Task]]:
     return sorted(groups.values(), key=lambda group: group[0].context.window)
 
 
-def as_jobs(tasks: Sequence[Task]) -> Iterator[Task]:
-    """Yield what workers are given: a whole file's task as it is, and segments as ``parts``."""
-    yield from (task for task in tasks if not task.span)
+def as_jobs(tasks: Sequence[Task]) -> Iterator[Job]:
+    """Yield what workers are given: a whole file alone, and a recording's segments together."""
+    yield from ([task] for task in tasks if not task.span)
     for segments in _by_recording(tasks):
-        groups = passes(segments)
-        parts: list[Task] = []
+        job: list[Task] = []
         seconds = 0.0
-        for group in groups:
+        for group in passes(segments):
+            if seconds >= _JOB:
+                yield job
+                job, seconds = [], 0.0
             start, end = group[0].context.window
-            parts, seconds = [*parts, *group], seconds + end - start
-            if seconds >= _JOB or group is groups[-1]:
-                yield replace(parts[0], parts=tuple(parts))
-                parts, seconds = [], 0.0
+            job, seconds = job + group, seconds + end - start
+        yield job
 
 
 def _by_recording(tasks: Sequence[Task]) -> list[list[Task]]:
     recordings = defaultdict(list)
     for task in tasks:
         if task.span:
-            recordings[task.mixture, task.channels].append(task)
+            recordings[task.utterance.mixture, task.utterance.channels, task.diarize].append(task)
     return list(recordings.values())

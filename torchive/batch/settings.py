@@ -1,114 +1,135 @@
-"""The settings that all files of a run share."""
+"""The options that all files of a run share, their checks, and what the record keeps of them."""
 
 import hashlib
 import math
+import os
 from dataclasses import dataclass, field, fields
+from functools import cached_property
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any
+
+import numpy as np
 
 import torchive
 from torchive._arguments import count
-from torchive.batch.task import Task
+from torchive.batch.task import GuidanceOptions, Task
+from torchive.io import InputError
 from torchive.io.reading import MAX_RATE, MIN_RATE
+from torchive.pipeline.settings import Settings
 
-SHIPPED = Path(torchive.__file__).with_name("weights")
-_ALWAYS_RECORDED = ("blind", "model", "weights", "channels", "reference_channel")
-_NEVER_RECORDED = ("device",)  # It does not change the result.
+GUIDES = ("none", "activity", "enrollment", "direction", "pilot")
+_SHIPPED = Path(torchive.__file__).with_name("weights")
+# The digest of a default model has always covered all of these, and records depend on it.
+_ALWAYS_DIGESTED = ("pilot-1", "pilot-2", "postfilter-1", "speech-1")
+# Other options are recorded only when they are used, so that older records still match.
+_ALWAYS_RECORDED = ("blind", "model", "channels")
+# The device does not change the result. The others are recorded as they apply to each task.
+_NOT_SHARED = ("device", "guidance", "guide", "wanted", "speakers", "reference_channel")
 
 
-@dataclass(kw_only=True, unsafe_hash=True)
-class Settings:
-    """Each field is filled from the argument of ``extract_files`` that has its name.
+@dataclass(frozen=True, kw_only=True)
+class BatchSettings(Settings):
+    """The pipeline's settings and those of files. Each is an argument of ``extract_files``.
+
+    Here ``reference_channel`` counts like ``channels``, through all of a recording's channels.
 
     Attributes:
-        reference_channel: counted like ``channels``. ``None`` is the first one used, or for
-            people who are found ``"best"``.
-        weights: a digest, so that a retrained model counts as another one.
+        guidance: serves each recording that has none of the same kind in its manifest.
     """
 
-    blind: bool = False
-    model: Path | None = None
+    guidance: GuidanceOptions = field(default_factory=GuidanceOptions)
+    guide: str | None = None
     channels: tuple[int, ...] | None = None
-    reference_channel: int | Literal["best"] | None = None
     bits: int | None = None
     sample_rate: int | None = None
-    sync: bool = False
-    dereverb: bool = False
-    denoise: bool = False
-    max_attenuation: float | None = None
-    postfilter: Path | None = None
-    device: str = "cpu"
-    weights: str | None = field(default=None, init=False)
 
     def __post_init__(self) -> None:
-        reference = self.reference_channel
-        if isinstance(reference, str):
-            if reference != "best":
-                raise ValueError(f"the reference channel is a number or 'best', not {reference!r}")
-            reference = None
-        if self.blind and self.model is not None:
-            raise ValueError("--blind uses no network: drop either it or --model")
-        for flag in ("max_attenuation", "postfilter"):
-            if getattr(self, flag) is not None and not self.denoise:
-                raise ValueError(
-                    f"--{flag.replace('_', '-')} is for the post-filter: add --denoise"
-                )
-        if self.max_attenuation is not None and not 0 <= self.max_attenuation < math.inf:
-            raise ValueError(f"--max-attenuation is in dB, from 0 up, not {self.max_attenuation}")
-        if reference is not None and reference < 0:
+        super().__post_init__()
+        if self.guide not in (None, *GUIDES):
+            raise ValueError(f"guide must be one of {', '.join(GUIDES)}, not {self.guide!r}")
+        if self.max_attenuation == math.inf:
+            raise ValueError("--max-attenuation must be finite: for no limit, leave it out")
+        if (reference := self.reference) < 0:
             raise ValueError(f"channels are counted from 0, so the reference cannot be {reference}")
-        if self.channels is not None:
-            self.channels = chosen = tuple(map(int, self.channels))
-            if len(chosen) < 2 - self.denoise or min(chosen) < 0 or len(set(chosen)) < len(chosen):
+        if (chosen := self.channels) is not None:
+            least = 1 if self.denoise else 2
+            if len(chosen) < least or min(chosen) < 0 or len(set(chosen)) < len(chosen):
                 raise ValueError(
                     f"--channels needs two or more different channels, counted from 0, not {chosen}"
                 )
-            if reference is not None and reference not in chosen:
+            if reference not in chosen:
                 raise ValueError(
                     f"the reference channel {reference} is not among the channels {chosen}. Both "
                     "count the recording's own channels from 0."
                 )
-        if self.sample_rate is not None:
-            self.sample_rate = count("--sample-rate, in hertz,", self.sample_rate, MIN_RATE)
-            if self.sample_rate > MAX_RATE:
-                raise ValueError(f"--sample-rate is at most {MAX_RATE} Hz, not {self.sample_rate}")
-        self.device = str(self.device)
-        places = [] if self.blind else [self.model or SHIPPED]
-        places += [self.postfilter or SHIPPED] * self.denoise
-        self.weights = _weights_digest(places) if places else None
+        rate = self.sample_rate
+        if rate is not None and count("--sample-rate, in hertz,", rate, MIN_RATE) > MAX_RATE:
+            raise ValueError(f"--sample-rate is at most {MAX_RATE} Hz, not {rate}")
 
     @property
-    def reference_index(self) -> int:
-        """The reference channel's place among the channels that are used."""
-        reference = self.reference_channel
-        if reference is None or isinstance(reference, str):
-            return 0
-        return self.channels.index(reference) if self.channels else reference
+    def reference(self) -> int:
+        """The reference channel that was asked for, or else the first channel that is used."""
+        if self.reference_channel is None or isinstance(self.reference_channel, str):
+            return self.channels[0] if self.channels else 0
+        return int(self.reference_channel)
 
-    def takes_nearest(self, task: Task) -> bool:
-        """Whether a talker's nearest microphone replaces the reference, if it is clearly better."""
-        reference = self.reference_channel
-        return reference == "best" or (reference is None and task.finds_people)
+    def for_pipeline(self, task: Task) -> Settings:
+        """Return the pipeline's settings for a task. The reference is left to its models."""
+        options = {option.name: getattr(self, option.name) for option in fields(Settings)}
+        if self.wanted == "all_speakers" and not task.diarize:  # Its labels name one talker.
+            options |= {"wanted": "talker", "speakers": None}
+        return Settings(**options)
 
-    def recorded(self) -> dict[str, Any]:
-        """Return what the record keeps, and what must match for an output to be current.
-
-        Most settings are left out at their default, so a record from before they existed matches.
-        """
-        kept = {
-            setting.name: getattr(self, setting.name)
-            for setting in fields(self)
-            if setting.name not in _NEVER_RECORDED
-            and (setting.name in _ALWAYS_RECORDED or getattr(self, setting.name) != setting.default)
+    def recorded(self, task: Task) -> dict[str, Any]:
+        """Return the settings of a task's line, which must match for its output to be current."""
+        own, context = self.for_pipeline(task), task.context
+        optional: dict[str, Any] = {
+            "everyone": own.wanted == "everyone" or None,
+            "speakers": own.speakers,
+            "nearest": own.nearest or None,
+            "tracks": task.suffix if task.diarize else None,
+            "cut_channels": task.utterance.channels,
+            "turns": context.digest,
+            "turns_of": context.speaker,
         }
-        index = self.reference_index
-        return kept | {"reference_channel": self.channels[index] if self.channels else index}
+        if task.span:
+            for name, span in (("segment", task.span), ("context", context.window)):
+                optional[name] = [None if time == math.inf else time for time in span]
+        used = {name: value for name, value in optional.items() if value is not None}
+        return self._shared | task.guidance.given | used
+
+    @cached_property
+    def _shared(self) -> dict[str, Any]:
+        shared = {
+            option.name: getattr(self, option.name)
+            for option in fields(self)
+            if option.name not in _NOT_SHARED
+            and (option.name in _ALWAYS_RECORDED or getattr(self, option.name) != option.default)
+        }
+        files = [] if self.blind else _weight_files(self.model, "pilot")
+        files += _weight_files(self.postfilter, "postfilter") if self.denoise else []
+        digest = hashlib.sha256(b"".join(map(Path.read_bytes, files))).hexdigest()[:16]
+        return shared | {"reference_channel": self.reference, "weights": digest if files else None}
 
 
-def _weights_digest(places: list[Path]) -> str:
-    """Digest models' files, and those in folders."""
-    digest = hashlib.sha256()
-    for place in places:
-        for file in sorted(place.rglob("*.safetensors")) if place.is_dir() else [place]:
-            digest.update(file.read_bytes())
-    return digest.hexdigest()[:16]
+def _weight_files(model: Any, role: str) -> list[Path]:
+    if model is None:
+        always = (_SHIPPED / f"{name}.safetensors" for name in _ALWAYS_DIGESTED)
+        return sorted({*filter(Path.exists, always), *_SHIPPED.glob(f"{role}-*.safetensors")})
+    return sorted(model.rglob("*.safetensors")) if model.is_dir() else [model]
+
+
+def existing(flag: str, path: str | os.PathLike[str] | None) -> Path | None:
+    """Return an option's file as an absolute path. A shipped model may be given by its name."""
+    if path is None:
+        return None
+    shipped = [_SHIPPED / f"{path}.safetensors"] if flag in ("model", "postfilter") else []
+    for file in filter(os.path.exists, [path, *shipped]):
+        return Path(file).absolute()
+    raise InputError(f"--{flag} {os.fspath(path)}: no such file")
+
+
+def plain(numbers: Any) -> Any:
+    """Return NumPy's or torch's numbers as Python's, which the record can hold."""
+    values = np.asarray(numbers).tolist()
+    return tuple(values) if isinstance(values, list) else values

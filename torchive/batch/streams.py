@@ -1,6 +1,6 @@
 """Standard input and output. Each passes through a temporary file.
 
-The pipeline reads a recording more than once, and a WAV header states the length.
+They cannot stream, because the pipeline reads its input twice and a WAV header holds the length.
 """
 
 import shutil
@@ -9,6 +9,7 @@ from pathlib import Path
 
 from torchive.batch.task import Task
 from torchive.io import InputError
+from torchive.io.corpora import Utterance
 
 STREAM = "-"
 STDIN, STDOUT = "standard input", "standard output"
@@ -25,7 +26,7 @@ def receive(scratch: Path) -> Task:
     """Save standard input in the folder ``scratch``, and return its task."""
     with (scratch / STDIN).open("wb") as file:
         shutil.copyfileobj(sys.stdin.buffer, file)
-    return Task(name=STDIN, output="stdin", recording=(), mixture=(scratch / STDIN,))
+    return Task(utterance=Utterance(STDIN, (scratch / STDIN,)), stem="stdin")
 
 
 def send(path: Path) -> None:

@@ -1,20 +1,15 @@
 """What passes between the planner, the workers and the record."""
 
 import math
-import re
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Literal
 
 from torchive.io.corpora import Index, Utterance
-from torchive.io.excerpts import Span
+from torchive.segments import Span
 
 WHOLE: Span = (0, math.inf)
-RTTM = ".rttm"
-_TRACK = re.compile(r"(.*)-speaker[1-9][0-9]*(\.\w+)", re.DOTALL | re.IGNORECASE)
-# One talker; a track for each of the people who are found, and an RTTM; or all in one track.
-Wanted = Literal["talker", "people", "everyone"]
 
 
 class SetupError(ValueError):
@@ -36,18 +31,14 @@ class GuidanceOptions:
     def given(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if value is not None}
 
-    @property
-    def files(self) -> list[Path]:
-        return [value for value in vars(self).values() if isinstance(value, Path)]
-
 
 @dataclass(frozen=True)
 class Context:
-    """What the pipeline hears of a recording, and who speaks when according to its segments.
+    """The window of a recording that the pipeline reads, and the corpus's speaker turns.
 
     Attributes:
         speaker: whose ``turns`` guide the extraction, if anybody's.
-        digest: stands for the turns, which are ``(start, end, speaker)``.
+        digest: a hash of the turns, each of which is ``(start, end, speaker)``.
     """
 
     window: Span = WHOLE
@@ -58,99 +49,87 @@ class Context:
 
 @dataclass(frozen=True, kw_only=True)
 class Task:
-    """One output to make, or several ``parts`` of one recording for a worker to make together."""
+    """One file to write.
 
-    name: str  # What messages call it.
-    output: str  # Relative to the output folder, with forward slashes.
-    recording: tuple[str, ...]  # What an RTTM file may call it.
-    mixture: tuple[Path, ...]
+    Attributes:
+        utterance: the input: a row of a corpus, or a row that stands for an audio file.
+        stem: the output's path in the output folder, with forward slashes and no suffix.
+        suffix: the suffix of its audio files.
+        recording: the names under which a label file may list the recording.
+        corpus: the manifest that the row comes from, if any.
+        index: the toolkit's list in which the output is to appear, if any.
+        error: set when planning already shows that the task cannot succeed.
+        diarize: the speakers are to be found. The task's own file is then their RTTM.
+        track: for one speaker of a meeting, the part of the file's name that says who.
+    """
+
+    utterance: Utterance
+    stem: str
+    suffix: str = ""
+    recording: tuple[str, ...] = ()
     guidance: GuidanceOptions = GuidanceOptions()
-    references: tuple[Path, ...] = ()  # A manifest and its targets: protected, never read.
-    error: str | None = None  # Set when planning already shows that it cannot succeed.
-    utterance: Utterance | None = None  # The row of a manifest or a corpus that it comes from,
-    index: Index | None = None  # and where its output is to be listed.
     context: Context = Context()
-    parts: tuple["Task", ...] = ()
-    wanted: Wanted = "talker"
-    speakers: int | None = None  # How many people there are to find, if the user knows.
-    track_suffix: str = ""  # For "people", whose own output is the RTTM.
-    meeting: "Task | None" = None  # For one person's track: the task of the whole recording.
-
-    def track(self, index: int) -> "Task":
-        """Return the task of one of the people who were found, counted from 0."""
-        speaker = found_speaker(index)
-        output = f"{self.output.removesuffix(RTTM)}-{speaker}{self.track_suffix}"
-        name = f"{self.name} ({speaker})"
-        return replace(self, name=name, output=output, wanted="talker", meeting=self)
+    corpus: Path | None = None
+    index: Index | None = None
+    error: str | None = None
+    diarize: bool = False
+    track: str = ""
 
     @property
-    def finds_people(self) -> bool:
-        """Whether the output is of people whom no guidance names."""
-        return (self.meeting or self).wanted != "talker"
+    def name(self) -> str:
+        """What messages call the task."""
+        return self.utterance.id + f" ({self.guidance.speaker or self.track})" * bool(self.track)
+
+    @property
+    def output(self) -> str:
+        """The file's path in the output folder."""
+        if self.track:
+            return f"{self.stem}-{self.track}{self.suffix}"
+        return self.rttm if self.diarize else self.stem + self.suffix
+
+    @property
+    def rttm(self) -> str:
+        """The path that the RTTM of this recording has, or would have."""
+        return f"{self.stem}.rttm"
 
     @property
     def span(self) -> Span | None:
-        return self.utterance.span if self.utterance else None
+        return self.utterance.span
 
     @property
     def speaker(self) -> str | None:
-        """Who speaks in the segment. A row with no offset says nothing of when they do."""
-        is_placed = self.utterance and self.utterance.offset is not None
-        return self.utterance.speaker if self.utterance and is_placed else None
-
-    @property
-    def channels(self) -> tuple[int, ...] | None:
-        """Those that a corpus chose. ``--channels`` and the reference count among them."""
-        return self.utterance.channels if self.utterance else None
-
-    @property
-    def recorded(self) -> dict[str, Any]:
-        """What, beside its files and the run's settings, the output is made from."""
-        context = self.context
-        chosen: dict[str, Any] = {
-            "cut_channels": self.channels,
-            "turns": context.digest,
-            "turns_of": context.speaker,
-            "everyone": self.wanted == "everyone" or None,
-            "speakers": self.speakers,
-            "tracks": self.track_suffix or None,
-        }
-        if self.span:
-            for name, span in (("segment", self.span), ("context", context.window)):
-                chosen[name] = [None if time == math.inf else time for time in span]
-        return self.guidance.given | {k: value for k, value in chosen.items() if value is not None}
+        """Who speaks in the segment. A row with no offset does not say when its speaker talks."""
+        return None if self.utterance.offset is None else self.utterance.speaker
 
     @property
     def inputs(self) -> list[Path]:
-        return [*self.mixture, *self.guidance.files]
+        """The files that the output is made from."""
+        return [*self.utterance.mixture, *_paths(self.guidance)]
+
+    @property
+    def protected(self) -> list[Path]:
+        """The files that no output may replace, which include targets and unused guidance."""
+        return [*self.inputs, *_paths(self.utterance), *filter(None, [self.corpus])]
 
 
-def found_speaker(index: int) -> str:
-    """Return what the RTTM and the track's name call a person."""
-    return f"speaker{index + 1}"
+def _paths(options: object) -> list[Path]:
+    return [value for value in vars(options).values() if isinstance(value, Path)]
 
 
-def meeting_of(output: str) -> tuple[str, str] | None:
-    """Return the ``output`` and ``track_suffix`` of a task that may have a track of this name."""
-    match = _TRACK.fullmatch(output)
-    return (match[1] + RTTM, match[2]) if match else None
-
-
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True)
 class Outcome:
-    """A worker's answer: a finished file in the staging folder, or an error."""
+    """What a worker made of a task: a finished file in the staging folder, or an error.
 
-    error: str | None = None
-    warnings: tuple[str, ...] = ()
+    Attributes:
+        details: fields for the output's line in the record, such as ``seconds``.
+    """
+
+    task: Task
     staged: Path | None = None
     sha256: str = ""
-    seconds: float | None = None
-    sample_rate: int | None = None
-    pilot: tuple[int, ...] = ()
-    channels: tuple[int, ...] = ()  # The recording's own numbers of those that it is heard at.
-    spans: tuple[Span, ...] = ()  # When a person who was found speaks, in the recording's time.
-    tracks: tuple["Outcome", ...] = ()  # Beside an RTTM, one for each person.
-    parts: dict[str, "Outcome"] = field(default_factory=dict)  # By output, for a task with parts.
+    details: dict[str, Any] = field(default_factory=dict)
+    error: str | None = None
+    warnings: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -175,10 +154,17 @@ class FileResult:
     seconds: float | None = None
 
 
-# Told the seconds of a file that are done, and its length if that is known.
+# The tasks of one recording that a worker does together.
+Job = Sequence[Task]
+# Receives the seconds of a job that are done, and the job's length if that is known.
 Advance = Callable[[float, float | None], None]
-# Does one task, leaving its output in the given folder.
-Work = Callable[[Task, Path, Advance], Outcome]
+# Does a job, and leaves its files in the given folder.
+Work = Callable[[Job, Path, Advance], list[Outcome]]
+
+
+def failure(tasks: Sequence[Task], error: str) -> list[Outcome]:
+    """Return the outcomes of tasks that all failed for one reason."""
+    return [Outcome(task, error=error) for task in tasks]
 
 
 def explain(error: BaseException) -> str:

@@ -8,7 +8,8 @@ from collections import Counter
 from collections.abc import Sequence
 
 from torchive.batch import FileResult, extract_files
-from torchive.batch.plan import FORMATS, GUIDES
+from torchive.batch.plan import FORMATS
+from torchive.batch.settings import GUIDES
 from torchive.batch.streams import STREAM
 from torchive.io.names import printable
 from torchive.io.record import RECORD_NAME
@@ -138,7 +139,7 @@ def run(args: argparse.Namespace) -> int:
     except KeyboardInterrupt:
         print("Finished files are kept, and the same command will do the rest.", file=sys.stderr)
         raise
-    if args.output != STREAM:  # There the audio is all that may be printed.
+    if args.output != STREAM:  # Standard output then carries only the audio.
         for line in _summary(results):
             print(printable(line))
         if args.report:

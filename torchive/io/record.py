@@ -2,7 +2,7 @@
 
 It is a journal of JSON lines, in which the last line about an output counts. A line is on disk
 before the output that it announces, so a kill at any moment leaves no output unaccounted for.
-Runs that share a folder take turns at it.
+Runs that share a folder lock it in turn.
 """
 
 import hashlib
@@ -30,7 +30,7 @@ Line = dict[str, Any]
 class Record:
     """The record of one output folder, and the one place where an output is put in place.
 
-    Making one only reads. A run calls :meth:`start` and :meth:`finish` inside :meth:`writing`.
+    Creating one writes nothing. A run calls :meth:`start` and :meth:`finish` inside :meth:`writing`.
 
     Args:
         overwrite: files that torchive did not write may be replaced.
@@ -46,9 +46,8 @@ class Record:
         self._overwrite = overwrite
         self._describe_input = cache(_describe_input)  # Many outputs may share one.
         self._real_folder = os.path.realpath(folder)
-        self._inode = 0  # The file that was read,
-        self._position = 0  # where its whole lines end,
-        self._last = b""  # and the last of them.
+        # These tell where reading stopped: in which file, at which byte, and after which line.
+        self._inode, self._position, self._last = 0, 0, b""
         self._count = 0
         self._file: IO[bytes] | None = None
         with suppress(FileNotFoundError), self.path.open("rb") as file:
@@ -83,7 +82,7 @@ class Record:
         """Make the folder, and yield a hidden one in it where outputs grow until they are whole."""
         self.folder.mkdir(parents=True, exist_ok=True)
         with ExitStack() as stack:
-            with self._turn():
+            with self._locked():
                 staging = stack.enter_context(staging_folder(self.folder))
             stack.callback(self._tidy, staging)
             yield staging
@@ -93,7 +92,7 @@ class Record:
 
         One that has an ``error``, or somebody else's file in its place, is added as failed.
         """
-        with self._turn():
+        with self._locked():
             added = []
             for line in wanted:
                 if line["error"] or not self.is_current(line):
@@ -104,7 +103,7 @@ class Record:
     def finish(self, line: Line, staged: Path | None, sha256: str, results: Line) -> None:
         """Record ``results`` and move ``staged`` into place, unless the line has an ``error``."""
         target = self.folder / line["output"]
-        with self._turn():
+        with self._locked():
             # Checked again, because hours may have passed.
             error = line["error"] or self.obstacle(line["output"])
             if not error:
@@ -115,7 +114,7 @@ class Record:
 
     def remove(self, output: str) -> bool:
         """Delete an output and its line. Return False if the file there is not ours to delete."""
-        with self._turn():
+        with self._locked():
             try:
                 if self._signature(output):
                     (self.folder / output).unlink()
@@ -141,7 +140,7 @@ class Record:
         return None
 
     def _in_state(self, line: Line, state: str, error: str | None = None) -> Line:
-        """Return ``line`` in a new state. It goes on vouching for an earlier run's output."""
+        """Return ``line`` in a new state. It keeps the signature of an earlier run's output."""
         line = line | {"state": state, "error": error}
         if earlier := self._signature(line["output"]):
             line["earlier"] = earlier
@@ -183,8 +182,8 @@ class Record:
         return None
 
     @contextmanager
-    def _turn(self) -> Iterator[None]:
-        """Keep other runs out of the record, having read what they added."""
+    def _locked(self) -> Iterator[None]:
+        """Lock the record against other runs, and read the lines that they added."""
         while True:
             with self.path.open("a+b", buffering=0) as file:
                 lock(file)
@@ -200,7 +199,7 @@ class Record:
                 return
 
     def _add(self, lines: Iterable[Line]) -> None:
-        """Append lines, during a turn, and wait until they are on the disk."""
+        """Append lines under the lock, and wait until they are on the disk."""
         assert self._file is not None
         try:
             self._file.truncate(self._position)  # Drops half a line that a kill left.
@@ -220,7 +219,7 @@ class Record:
 
     def _tidy(self, staging: Path) -> None:
         """Leave one line for each output. The journal is just as valid if this fails."""
-        with suppress(OSError), self._turn():
+        with suppress(OSError), self._locked():
             if self._count > len(self.lines):
                 with (staging / RECORD_NAME).open("wb") as file:
                     file.writelines(map(_encode, self.lines.values()))
@@ -279,7 +278,7 @@ def sha256_of(path: Path) -> str:
 
 
 def _describe_input(path: Path) -> Line:
-    """Tell a changed file without reading a whole corpus: size, time and three samples."""
+    """Fingerprint a file by its size, its time and three samples, which is fast for a corpus."""
     try:
         status = path.stat()
         digest = hashlib.sha256()
