@@ -1,4 +1,5 @@
 import json
+import sys
 
 import pytest
 import safetensors
@@ -25,6 +26,63 @@ def test_round_trip(kind, tmp_path):
     loaded = OGIVEExtractor.from_pretrained(tmp_path, **own.get(kind, {}))
     torch.testing.assert_close(loaded(x), extractor(x), atol=0, rtol=0)
     assert [path.name for path in tmp_path.iterdir()] == ["model.safetensors"]
+
+
+OWN = """
+import torch
+class Network(torch.nn.Module):
+    def __init__(self, width):
+        super().__init__()
+        self.gains = torch.nn.Parameter(torch.rand(width))
+    def forward(self, mixture, estimate):
+        return estimate.abs() ** self.gains.mean()
+"""
+
+
+@pytest.fixture
+def own_class(tmp_path, monkeypatch):
+    """A user's network in the current folder, whose module is not imported."""
+    (tmp_path / "own_pilot.py").write_text(OWN)
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "path", list(sys.path))
+    namespace = {"__name__": "own_pilot"}
+    exec(OWN, namespace)
+    yield namespace["Network"]
+    sys.modules.pop("own_pilot", None)
+
+
+def test_a_named_network_is_rebuilt_from_its_saved_arguments(own_class):
+    extractor, x = OGIVEExtractor(2, pilot_network=own_class(5)), known(dtype=torch.cfloat)[0]
+    extractor.pilot_network.arguments = {"width": 5}
+    extractor.save_pretrained("model")
+    with pytest.raises(ValueError, match="--pilot-network"):
+        OGIVEExtractor.from_pretrained("model")
+    assert "own_pilot" not in sys.modules
+    for _ in range(2):
+        loaded = OGIVEExtractor.from_pretrained("model", pilot_network="own_pilot.Network")
+        assert torch.equal(loaded(x), extractor(x))
+        loaded.save_pretrained("model")
+
+
+@pytest.mark.parametrize(
+    ("name", "arguments", "message"),
+    [
+        ("Network", None, "module.Class"),
+        ("absent.Network", None, "No module named 'absent'"),
+        ("own_pilot.Other", None, "no attribute 'Other'"),
+        ("own_pilot.torch", None, "not a subclass"),
+        ("own_pilot.Network", None, r"arguments \(none\).*width"),
+        ("own_pilot.Network", {"depth": 2}, r"arguments \(none\)"),
+        ("own_pilot.Network", {"width": torch.ones(1)}, r"arguments \(none\)"),
+        ("own_pilot.Network", {"width": {"class_path": "a.B"}}, r"arguments \(none\)"),
+    ],
+)
+def test_a_network_that_cannot_be_rebuilt_is_explained(own_class, name, arguments, message):
+    extractor = OGIVEExtractor(pilot_network=own_class(5))
+    extractor.pilot_network.arguments = arguments
+    extractor.save_pretrained("model")
+    with pytest.raises(ValueError, match=message):
+        OGIVEExtractor.from_pretrained("model", pilot_network=name)
 
 
 def rewritten(path, change):

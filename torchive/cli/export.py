@@ -13,6 +13,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--channels", type=int, required=True, metavar="N", help="microphones in the input")
     add("-o", "--output", type=Path, required=True, metavar="FILE.onnx", help="where to write")
     add("--model", metavar="PATH", help="export a model that you trained, not the shipped one")
+    add("--pilot-network", metavar="MODULE.CLASS", help="the class of that model's own network")
     add(
         "--sample-rate", type=int, default=16000, metavar="HZ", help="of the audio (default: 16000)"
     )
@@ -34,7 +35,7 @@ def run(args: argparse.Namespace) -> int:
     from torchive.extractor import OGIVEExtractor
     from torchive.modules.waveform import WaveformExtractor
 
-    extractor = OGIVEExtractor.from_pretrained(args.model)
+    extractor = OGIVEExtractor.from_pretrained(args.model, pilot_network=args.pilot_network)
     module = WaveformExtractor(extractor, args.sample_rate, denoise=args.denoise).eval()
     with atomic_file(args.output) as file:
         graph, agreement = to_onnx(module, args.channels)

@@ -105,6 +105,16 @@ def arguments(
         _initial_mixing(mixing, x)
 
 
+def shaped_like(x: Tensor, shape: tuple[int, ...]) -> None:
+    """Check an STFT against the one that was solved. ``shape`` may leave the frames out."""
+    if x.ndim != 4 or x.shape[: len(shape)] != shape or not x.is_complex():
+        axes = ", ".join(("batch", "freq", "channel", "time")[: len(shape)])
+        raise ValueError(
+            f"expected a complex STFT with ({axes}) = {tuple(shape)}, "
+            f"not {x.dtype} {tuple(x.shape)}"
+        )
+
+
 def _tensor_on_device(name: str, value: Any, x: Tensor) -> None:
     if not isinstance(value, Tensor):
         raise TypeError(f"{name} must be a tensor, not {type(value).__name__}")

@@ -6,7 +6,7 @@ from typing import Any
 from torch import nn
 
 from torchive.functional.stft import STFT
-from torchive.pilots import PilotNetwork
+from torchive.pilots import PilotNetwork, custom
 
 _OPTIONS = (
     "iterations",
@@ -36,7 +36,7 @@ def describe(extractor: Any) -> dict[str, Any]:
 
 
 def arguments(
-    saved: dict[str, Any], pilot_network: nn.Module | None, score: nn.Module | None
+    saved: dict[str, Any], pilot_network: nn.Module | type | None, score: nn.Module | None
 ) -> dict[str, Any]:
     """Return the arguments of a described extractor, with a user's own modules if given."""
     options, stft = saved["options"], None if saved["stft"] is None else STFT(**saved["stft"])
@@ -60,17 +60,19 @@ def _describe_part(part: nn.Module | str | None) -> Any:
         return part
     if type(part) is PilotNetwork:
         return {"builtin": "PilotNetwork", "arguments": part.arguments}
-    return {"custom": f"{type(part).__module__}.{type(part).__qualname__}"}
+    return custom.describe(part)
 
 
-def _rebuild(name: str, saved: Any, given: nn.Module | None) -> Any:
+def _rebuild(name: str, saved: Any, given: nn.Module | type | None) -> Any:
     if given is not None:
-        return given
+        return custom.build(given, saved) if isinstance(given, type) else given
     if not isinstance(saved, dict):
         return saved
     if saved.get("builtin") == "PilotNetwork":
         return PilotNetwork(**saved["arguments"])
+    advice = f"pass an instance to OGIVEExtractor.from_pretrained(path, {name}=...)"
+    if name == "pilot_network":
+        advice = f"name that class with --pilot-network, or {name}= in Python, if you trust it"
     raise ValueError(
-        f"its {name} is a {saved['custom']}, and loading never imports what a file names. "
-        f"In Python, pass an instance: OGIVEExtractor.from_pretrained(path, {name}=...)"
+        f"its {name} is a {saved['custom']}, and loading never imports what a file names: {advice}."
     )

@@ -15,11 +15,13 @@ from torchive.extractor import adaptation, blind_wiener, checks, description, in
 from torchive.extractor.piloting import Piloting, keywords
 from torchive.extractor.steps import STEPS, ImplicitSteps
 from torchive.functional import equations as fn
+from torchive.functional.image import spatial_image
 from torchive.functional.mixture import Mixture
 from torchive.functional.stft import STFT
 from torchive.kernels import native
 from torchive.kernels.split import joined, split
 from torchive.pilots import PilotNetwork
+from torchive.pilots.custom import import_class
 from torchive.weights import saving
 
 _DEFAULT_STEP_SIZE = {"implicit": 1e3, "gradient": 0.1}
@@ -50,12 +52,19 @@ class Extraction(NamedTuple):
 
     def apply(self, x: Tensor) -> Tensor:
         """Filter another STFT from the same microphones, ``(batch, freq, channel, any time)``."""
-        if x.ndim != 4 or x.shape[:3] != self.separating.shape or not x.is_complex():
-            raise ValueError(
-                "expected a complex STFT with (batch, freq, channel) = "
-                f"{tuple(self.separating.shape)}, not {x.dtype} {tuple(x.shape)}"
-            )
+        checks.shaped_like(x, self.separating.shape)
         return fn.apply_filter(self.separating.to(x.dtype), x)
+
+    def image(self, x: Tensor | None = None) -> Tensor:
+        """Return the talker at every microphone, ``(batch, freq, channel, time)``, differentiably.
+
+        The reference channel is ``output``. Pass the STFT that was solved: without it the result
+        is ``mixing`` times ``output``, which has less of each microphone's own reverberation.
+        """
+        if x is None:
+            return self.mixing[..., None] * self.output[:, :, None]
+        checks.shaped_like(x, (*self.separating.shape, self.output.shape[-1]))
+        return spatial_image(x.to(self.output.dtype), self.output, self.reference)
 
 
 class _Run(NamedTuple):
@@ -263,7 +272,7 @@ class OGIVEExtractor(nn.Module):
         *,
         sample_rate: int | None = None,
         reference_channel: int | None = None,
-        pilot_network: nn.Module | None = None,
+        pilot_network: nn.Module | str | None = None,
         score: nn.Module | None = None,
     ) -> "OGIVEExtractor":
         """Load a saved extractor, in evaluation mode. Nothing that the file names is imported.
@@ -273,12 +282,17 @@ class OGIVEExtractor(nn.Module):
                 that ships with the package: ``"pilot-1"``, or the default, ``"pilot-2"``
             sample_rate: of the audio, where it is not the model's own
             reference_channel: in place of the saved one
-            pilot_network: an instance to load the weights into, if the network is your own
-            score: the same for a score module
+            pilot_network: if the network is your own, an instance to load the weights into, or
+                ``"module.Class"``, which is imported and built with the saved arguments
+            score: an instance to load the weights into, if the score is a module
         """
 
+        if path is None and isinstance(pilot_network, str):
+            raise ValueError(f"{pilot_network} needs its weights: give the model that you trained")
+        own = import_class(pilot_network) if isinstance(pilot_network, str) else pilot_network
+
         def build(saved: dict[str, Any]) -> "OGIVEExtractor":
-            options = description.arguments(saved, pilot_network, score)
+            options = description.arguments(saved, own, score)
             if reference_channel is not None:
                 options["reference_channel"] = reference_channel
             return cls(**options)
