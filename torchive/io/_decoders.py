@@ -5,16 +5,28 @@ import os
 from collections.abc import Generator
 from contextlib import closing
 from pathlib import Path
+from typing import Literal
 
 import numpy as np
 import soundfile
 
 from torchive.io._errors import InputError, warn
-from torchive.io._headers import is_truncated
+from torchive.io._headers import Uncounted, is_truncated
 
 Chunks = Generator[np.ndarray, None, None]
+Track = int | Literal["all"] | None
 _CHUNK = 4096  # frames; also the most that is lost before the cut in a truncated FLAC file
-_PCM_SUBTYPES = {"PCM_U8", "PCM_16", "PCM_24", "PCM_32", "FLOAT", "DOUBLE", "ULAW", "ALAW"}
+_PCM_SUBTYPES = {
+    "PCM_S8",
+    "PCM_U8",
+    "PCM_16",
+    "PCM_24",
+    "PCM_32",
+    "FLOAT",
+    "DOUBLE",
+    "ULAW",
+    "ALAW",
+}
 
 
 class Decoder:
@@ -27,6 +39,8 @@ class Decoder:
     duration: float | None  # from the header, so perhaps an estimate
     lfe: int | None = None  # the channel that a lossy codec may have low-passed
     seeks = False  # whether ``_read`` can start at a later frame
+    stream: int | None = None  # its index in the container, if FFmpeg reads it
+    in_film = False  # whether the container has a moving picture
     _warned: tuple[str, ...] = ()
 
     def _read(self, done: int) -> Chunks:
@@ -58,6 +72,12 @@ class Decoder:
             f"{self.path} is damaged or truncated: it cannot be decoded past "
             f"{frames / self.sample_rate:.2f} s. Copy it again if you have the original."
         )
+
+
+def check_track(path: Path, track: Track, present: int) -> None:
+    if isinstance(track, int) and track >= present:
+        tracks = "only track 0" if present == 1 else f"tracks 0 to {present - 1}"
+        raise InputError(f"{path} has no sound track {track}: it has {tracks}.")
 
 
 class Sequential(soundfile.SoundFile):
@@ -111,21 +131,22 @@ class SoundfileDecoder(Decoder):
             self.warn_truncated(done)
 
 
-class UnclosedWavDecoder(SoundfileDecoder):
-    """A WAV file that is read to its end, whatever length its header gives."""
+class UncountedDecoder(SoundfileDecoder):
+    """Plain samples that are read wherever they lie, whatever length the header gives."""
 
-    def __init__(self, path: Path, start: int) -> None:
-        self.path, self._place = path, range(start, path.stat().st_size)
+    def __init__(self, path: Path, audio: Uncounted) -> None:
+        self.path, self._place = path, audio.place
         with Sequential(path) as file:
             self.sample_rate, self.channels = file.samplerate, file.channels
-            self._layout = (file.samplerate, file.channels, file.subtype, "LITTLE", "RAW")
+            self._layout = (file.samplerate, file.channels, file.subtype, audio.endian, "RAW")
             if file.subtype not in _PCM_SUBTYPES:
                 raise self.damaged(0)
         super().__init__(path)
-        warn(
-            f"{path} holds more audio than its header counts: the recording was not closed "
-            "properly, or passed 4 GB. It is read to the end of the file."
-        )
+        if not audio.piped:
+            warn(
+                f"{path} holds more audio than its header counts: the recording was not closed "
+                "properly, or passed 4 GB. It is read to the end of the file."
+            )
 
     def _open(self) -> Sequential:
         return Sequential(ByteRange(self.path, self._place), *self._layout)

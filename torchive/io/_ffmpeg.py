@@ -1,13 +1,16 @@
 """Compressed audio and the audio of videos, decoded by FFmpeg."""
 
+from collections.abc import Iterable, Iterator
+from fractions import Fraction
 from itertools import chain
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import av
 import numpy as np
+from av.stream import Disposition
 
-from torchive.io._decoders import Chunks, Decoder
+from torchive.io._decoders import Chunks, Decoder, Track, check_track
 from torchive.io._errors import InputError, warn
 from torchive.io._headers import is_truncated
 from torchive.io._ogg import warn_of_opus_order
@@ -15,20 +18,22 @@ from torchive.io._ogg import warn_of_opus_order
 # These are seconds. Matroska rounds times to milliseconds, and a lost packet lasts 20 ms or more.
 _SHORTEST_LEAD, _SHORTEST_GAP, _LONGEST_GAP = 0.002, 0.015, 3600
 _LONGEST_OVERLAP = 0.1
+_SAMPLE_TYPES = {"u8": "u1", "s16": "i2", "s32": "i4", "s64": "i8", "flt": "f4", "dbl": "f8"}
 
 
 class FFmpegDecoder(Decoder):
     """A track on its container's clock: a late start and gaps are filled with silence."""
 
     def __init__(self, path: Path, stream: Any) -> None:
-        self.path, self._index = path, stream.index
+        self.path, self.stream = path, stream.index
         self.sample_rate, self.channels = stream.rate, stream.layout.nb_channels
         self.frames = None
         container = stream.container
         kind = container.format.name.split(",")[0]
         self._exact = kind in ("mov", "flac") and bool(stream.duration)
-        tracks = (*container.streams.audio, *container.streams.video)
-        self._origin = min((_start(s) for s in tracks if s.start_time is not None), default=0.0)
+        self._origin = start_of(container)
+        covers = Disposition.attached_pic
+        self.in_film = any(not video.disposition & covers for video in container.streams.video)
         lead = _start(stream) - self._origin
         length = _duration(stream)
         self.duration = length and length + (lead if lead >= _SHORTEST_LEAD else 0)
@@ -47,10 +52,9 @@ class FFmpegDecoder(Decoder):
     def _read(self, done: int) -> Chunks:
         declared = round((self.duration or 0) * self.sample_rate)
         broken, held, early = False, None, False
-        with _open_container(self.path) as container:
-            interleave = av.AudioResampler(format="flt")
+        with open_container(self.path) as container:
             try:
-                for packet in container.demux(container.streams[self._index]):
+                for packet in container.demux(container.streams[self.stream]):
                     try:
                         frames = packet.decode()
                     except av.FFmpegError:
@@ -62,11 +66,10 @@ class FFmpegDecoder(Decoder):
                         self._check_unchanged(frame, done)
                         late = self._lateness(frame, done)
                         early = early or late < -_LONGEST_OVERLAP * self.sample_rate
-                        pieces = [flat.to_ndarray() for flat in interleave.resample(frame)]
-                        for piece in chain(self._silence(late, done), pieces):
+                        for piece in chain(self._silence(late, done), [_samples(frame)]):
                             if held is not None:
                                 yield held
-                            held = piece.reshape(-1, self.channels).T
+                            held = piece
                             done += held.shape[1]
             except av.FFmpegError:
                 broken = True
@@ -100,7 +103,7 @@ class FFmpegDecoder(Decoder):
             gap = f"has no audio for {length:.3f} s at {time:.2f} s"
             self.warn_once("gap", f"{gap}. Such gaps are filled with silence.")
         for start in range(0, frames, self.sample_rate):
-            yield np.zeros(min(self.sample_rate, frames - start) * self.channels, np.float32)
+            yield np.zeros((self.channels, min(self.sample_rate, frames - start)), np.float32)
 
     def _check_unchanged(self, frame: Any, done: int) -> None:
         if (frame.sample_rate, frame.layout.nb_channels) != (self.sample_rate, self.channels):
@@ -110,36 +113,87 @@ class FFmpegDecoder(Decoder):
             )
 
 
-def open_tracks(path: Path) -> list[Decoder]:
-    with _open_container(path) as container:
-        if not container.streams.audio:
-            raise InputError(f"{path} has no audio track.")
-        streams = [s for s in container.streams.audio if s.codec_context and s.rate]
+def open_tracks(path: Path, track: Track) -> list[Decoder]:
+    """Return the sound tracks to read as microphones: the chosen ones, or the likeliest."""
+    with open_container(path) as container:
+        streams = container.streams.audio
         if not streams:
+            raise InputError(f"{path} has no audio track.")
+        check_track(path, track, len(streams))
+        readable = {n: s for n, s in enumerate(streams) if s.codec_context and s.rate}
+        if not readable:
             raise _not_audio(path)
-        tracks: list[Decoder] = [FFmpegDecoder(path, stream) for stream in streams]
-    # Professional cameras store each microphone as a mono track.
-    if all((track.channels, track.sample_rate) == (1, tracks[0].sample_rate) for track in tracks):
-        return tracks
-    widest = max(tracks, key=lambda track: track.channels)
-    if len(tracks) > 1:
-        warn(
-            f"{path} has {len(tracks)} audio tracks. Track {tracks.index(widest) + 1}, with "
-            f"{widest.channels} channels, is used."
-        )
-    return [widest]
+        if isinstance(track, int):
+            if track not in readable:
+                raise InputError(f"{path}: FFmpeg cannot decode track {track}. Choose another.")
+            return [FFmpegDecoder(path, readable[track])]
+        rates = {stream.rate for stream in readable.values()}
+        if track == "all" and len(rates) > 1:
+            raise InputError(
+                f"the tracks of {path} have different sample rates, {sorted(rates)} Hz, so they "
+                "cannot be joined. Choose one with --track N."
+            )
+        # Professional cameras store each microphone as a mono track.
+        widths = {number: stream.layout.nb_channels for number, stream in readable.items()}
+        if track == "all" or (len(rates) == 1 and set(widths.values()) == {1}):
+            return [FFmpegDecoder(path, stream) for stream in readable.values()]
+        widest = max(widths, key=widths.__getitem__)
+        if len(readable) > 1:
+            warn(
+                f"{path} has {len(streams)} audio tracks, counted from 0. Track {widest}, with "
+                f"{widths[widest]} channel{'s' * (widths[widest] > 1)}, is used. Choose another "
+                "with --track N, or join them as microphones with --track all."
+            )
+        return [FFmpegDecoder(path, readable[widest])]
 
 
-def _open_container(path: Path) -> Any:
+def open_container(path: Path, *, copy: bool = False) -> Any:
+    """Open a file to read. To ``copy`` its packets, times that it lacks are filled in."""
+    # A playlist under an audio file's name must not make FFmpeg go to the network.
+    options = {"protocol_whitelist": "file"} | ({"fflags": "+genpts"} if copy else {})
     try:
-        # A playlist under an audio file's name must not make FFmpeg go to the network.
         return av.open(
-            f"file:{path.absolute()}",
-            container_options={"protocol_whitelist": "file"},
-            metadata_errors="ignore",
+            f"file:{path.absolute()}", container_options=options, metadata_errors="ignore"
         )
     except av.FFmpegError as error:
         raise _not_audio(path) from error
+
+
+def start_of(container: Any) -> float:
+    """Return the time at which the earliest picture or sound starts, in seconds."""
+    tracks = (*container.streams.audio, *container.streams.video)
+    return min((_start(track) for track in tracks if track.start_time is not None), default=0.0)
+
+
+def default_layout(channels: int) -> str:
+    return f"{channels}c" if channels <= 8 else f"{channels} channels"
+
+
+def as_frames(blocks: Iterable[np.ndarray], rate: int, start: int = 0) -> Iterator[Any]:
+    """Turn ``(time, channel)`` float32 blocks into FFmpeg's frames, timed from sample ``start``."""
+    for block in blocks:
+        layout = default_layout(block.shape[1])
+        frame = av.AudioFrame.from_ndarray(block.reshape(1, -1), "flt", layout)
+        frame.sample_rate, frame.time_base, frame.pts = rate, Fraction(1, rate), start
+        start += len(block)
+        yield frame
+
+
+def decode(file: IO[bytes]) -> Iterator[Any]:
+    """Yield the audio frames of a file that was just written."""
+    file.seek(0)
+    with av.open(file, "r") as container:
+        yield from container.decode(audio=0)
+
+
+def _samples(frame: Any) -> np.ndarray:
+    """Return a frame as ``(channel, time)`` float32. FFmpeg's converter stops at 64 channels."""
+    dtype, planes = np.dtype(_SAMPLE_TYPES[frame.format.packed.name]), frame.planes
+    count = frame.samples * frame.layout.nb_channels // len(planes)
+    samples = np.array([np.frombuffer(plane, dtype, count) for plane in planes], np.float32)
+    if dtype.kind != "f":
+        samples = samples / 2.0 ** (8 * dtype.itemsize - 1) - (dtype.kind == "u")
+    return samples if frame.format.is_planar else samples.reshape(frame.samples, -1).T
 
 
 def _not_audio(path: Path) -> InputError:

@@ -1,14 +1,28 @@
-"""What a file's own structure says of its length.
-
-libsndfile reads a file that was cut short without complaint, so the check is made here.
-"""
+"""What libsndfile does not tell of a file's header: a wrong length, and Broadcast WAV's time."""
 
 import re
+import struct
 from pathlib import Path
-from typing import BinaryIO, Literal
+from typing import BinaryIO, Literal, NamedTuple
 
-# Programs that write to a pipe cannot know the size, and put one of these in its place.
-_UNKNOWN_SIZES = (range(0x7FFF0000, 0x80000001), range(0xFFFF0000, 0x100000000))
+# Programs that write to a pipe cannot know the size, and put one of these in its place. SoX's
+# AIFF has the first, and its WAV the second, each rounded down to whole frames.
+_UNKNOWN_SIZES = (
+    range(0x7EFF0000, 0x7F000010),
+    range(0x7FFF0000, 0x80000001),
+    range(0xFFFF0000, 0x100000000),
+)
+_WAV = (b"RIFF", b"RF64", b"BW64")
+# A "bext" chunk (EBU Tech 3285): description, originator and date; time reference; version.
+_BEXT = struct.Struct("<338sQH254x")
+
+
+class Uncounted(NamedTuple):
+    """Samples that the header does not count."""
+
+    place: range  # of their bytes
+    piped: bool  # whether that is only because the file was written to a pipe
+    endian: str = "LITTLE"
 
 
 def is_truncated(path: Path) -> bool:
@@ -21,23 +35,63 @@ def is_truncated(path: Path) -> bool:
         return _declared_end(file, head) > size + 1  # A chunk's pad byte may be absent.
 
 
-def uncounted_audio(path: Path) -> int:
-    """Return where a WAV file's audio starts if there is more than its header counts, or 0.
+def uncounted_audio(path: Path) -> Uncounted | None:
+    """Find the samples of a file that holds more of them than its header counts.
 
-    That happens when a recorder loses power, and when a plain WAV file passes 4 GB.
+    That happens when a recorder loses power, when a plain WAV file passes 4 GB, and in a pipe.
     """
     size = path.stat().st_size
     with path.open("rb") as file:
-        if file.read(4) != b"RIFF":
-            return 0
+        head = file.read(2**14)
+        if head[:4] in (b"caff", b"riff"):
+            return _between_headers(file, head, size)
+        if head[:4] not in _WAV:
+            return None
         start, length = _find_chunk(file, b"data", "little")
+        if head[:4] != b"RIFF":
+            length = int.from_bytes(head[28:36], "little")
+            if start and not any(head[20:36]):  # Its "ds64" chunk was never filled in.
+                return Uncounted(range(start, size), piped=True)
         if not start or start + length + 4096 > size:
-            return 0
+            return None
         file.seek(start + length)
         # Real metadata begins with a printable name and a size that fits in the file.
         chunk = re.match(rb"\0?(?:ID3|([ -~]{4})(.{4}))", file.read(9), re.DOTALL)
         fits = chunk and int.from_bytes(chunk[2] or b"", "little") <= size - start - length
-        return 0 if fits else start
+        return None if fits else Uncounted(range(start, size), piped=False)
+
+
+def _between_headers(file: BinaryIO, head: bytes, size: int) -> Uncounted | None:
+    """Find the samples of a CAF or Wave64 file that libsndfile, and so SoX, wrote to a pipe.
+
+    It cannot seek back there, so its header stands twice before the samples and once after them.
+    """
+    signature = head[:16]
+    length = head.find(signature, 16)
+    if length < 0 or b"data" not in head[length - 24 : length]:
+        return None
+    file.seek(max(size - length, 0))
+    end = size - length if file.read(16) == signature else size
+    is_big = head[:4] == b"caff" and not head[35] & 2  # That flag of CAF means little-endian.
+    return Uncounted(range(2 * length, end), True, "BIG" if is_big else "LITTLE")
+
+
+def bext_chunk(path: Path, rate_ratio: float, offset: int) -> bytes:
+    """Return the Broadcast WAV chunk for audio made from ``path``, or nothing if that has none.
+
+    The time reference counts samples since midnight, so it is scaled by ``rate_ratio`` and then
+    moved by ``offset`` samples. The loudness and coding history are left out, being outdated.
+    """
+    with path.open("rb") as file:
+        if file.read(4) not in _WAV:
+            return b""
+        start, length = _find_chunk(file, b"bext", "little")
+        file.seek(start)
+        if length < 346:
+            return b""
+        origin, time, _ = _BEXT.unpack(file.read(346).ljust(_BEXT.size, b"\0"))
+    time = (round(time * rate_ratio) + offset) % 2**64
+    return struct.pack("<4sI", b"bext", _BEXT.size) + _BEXT.pack(origin, time, 1)
 
 
 def _declared_end(file: BinaryIO, head: bytes) -> int:
@@ -72,13 +126,19 @@ def _declared_end(file: BinaryIO, head: bytes) -> int:
 def _find_chunk(file: BinaryIO, name: bytes, order: Literal["little", "big"]) -> tuple[int, int]:
     """Return the offset and length of a RIFF or AIFF chunk's body, or zeros."""
     file.seek(12)
+    long_length = 0
     for _ in range(1000):
         if len(chunk := file.read(8)) < 8:
             break
         length = int.from_bytes(chunk[4:], order)
         if chunk[:4] == name:
             return file.tell(), length
-        file.seek(length + length % 2, 1)
+        body = file.tell()
+        if chunk[:4] == b"ds64":  # RF64 keeps the length of its "data" chunk here.
+            long_length = int.from_bytes(file.read(16)[8:], "little") % 2**48
+        elif chunk[:4] == b"data":
+            length = long_length or length
+        file.seek(body + length + length % 2)
     return 0, 0
 
 

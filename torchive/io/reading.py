@@ -2,8 +2,9 @@
 
 import os
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import closing
+from contextlib import closing, suppress
 from itertools import islice
+from numbers import Integral
 from pathlib import Path
 from typing import Self
 from weakref import WeakSet
@@ -11,7 +12,14 @@ from weakref import WeakSet
 import numpy as np
 import soundfile
 
-from torchive.io._decoders import Chunks, Decoder, SoundfileDecoder, UnclosedWavDecoder
+from torchive.io._decoders import (
+    Chunks,
+    Decoder,
+    SoundfileDecoder,
+    Track,
+    UncountedDecoder,
+    check_track,
+)
 from torchive.io._errors import InputError, reading, warn
 from torchive.io._headers import uncounted_audio
 from torchive.io._kinds import expecting
@@ -48,15 +56,18 @@ class AudioReader:
         lfe: the channels that a lossy surround codec has low-passed. They are not microphones.
     """
 
-    def __init__(self, paths: Paths, *, channels: Sequence[int] | None = None) -> None:
+    def __init__(
+        self, paths: Paths, *, channels: Sequence[int] | None = None, track: Track = None
+    ) -> None:
         single = isinstance(paths, str | os.PathLike)
         self.paths = tuple(map(Path, [paths] if single else paths))  # type: ignore[arg-type]
         if not self.paths:
             raise InputError("no audio file was given.")
+        track = valid_track(track)
         self._name = str(self.paths[0])
         if len(self.paths) > 1:
             self._name += f" (merged with {len(self.paths) - 1} more)"
-        decoders = [decoder for path in self.paths for decoder in _open_decoders(path)]
+        self._all = decoders = [d for path in self.paths for d in _open_decoders(path, track)]
         self.sample_rate = _common_rate(decoders)
         origins = [(decoder, i) for decoder in decoders for i in range(decoder.channels)]
         self.numbers = tuple(self._chosen(channels, len(origins)))
@@ -78,6 +89,12 @@ class AudioReader:
         blocks = self._blocks(frames, start)
         self._passes.add(blocks)
         return blocks
+
+    def _container(self) -> tuple[Decoder, list[int]]:
+        """Return a stream of the film among the files, or else of the first, and those used."""
+        main = next((decoder for decoder in self._all if decoder.in_film), self._decoders[0])
+        used = [decoder for decoder in self._decoders if decoder.path == main.path] or [main]
+        return main, [decoder.stream for decoder in used if decoder.stream is not None]
 
     def close(self) -> None:
         """Close the files of any pass that did not reach the end."""
@@ -136,18 +153,24 @@ class AudioReader:
             )
 
 
-def open_audio(paths: Paths, *, channels: Sequence[int] | None = None) -> AudioReader:
+def open_audio(
+    paths: Paths, *, channels: Sequence[int] | None = None, track: Track = None
+) -> AudioReader:
     """Open a recording, to read it in blocks.
 
     Args:
         paths: an audio or video file, or the files of several microphones. They are merged in
             the order given: sort them with :func:`natural_key` if they come from a folder.
         channels: the channels to keep, numbered from 0 across all the files.
+        track: the sound track of each file, counted from 0, or ``"all"`` to join the tracks as
+            microphones. By default mono tracks are joined, and otherwise the widest is used.
     """
-    return AudioReader(paths, channels=channels)
+    return AudioReader(paths, channels=channels, track=track)
 
 
-def open_devices(paths: Sequence[Path], channels: Sequence[int] | None = None) -> list[AudioReader]:
+def open_devices(
+    paths: Sequence[Path], channels: Sequence[int] | None = None, track: Track = None
+) -> list[AudioReader]:
     """Open each file alone, for files that may differ in rate, length and start.
 
     ``channels`` and the readers' ``numbers`` count through all the files. A file with none of
@@ -155,15 +178,25 @@ def open_devices(paths: Sequence[Path], channels: Sequence[int] | None = None) -
     """
     readers, first = [], 0
     for path in paths:
-        reader = AudioReader(path)
+        reader = AudioReader(path, track=track)
         own = range(first, first := first + reader.channels)
         if chosen := [channel for channel in channels or own if channel in own]:
             if chosen != list(own):
-                reader = AudioReader(path, channels=[channel - own.start for channel in chosen])
+                within = [channel - own.start for channel in chosen]
+                reader = AudioReader(path, channels=within, track=track)
             reader.numbers = tuple(chosen)
             readers.append(reader)
     _check_channels(paths[0], channels or (), first)
     return readers
+
+
+def valid_track(track: object) -> Track:
+    """Return a choice of track as an ``int``, ``"all"`` or ``None``, or raise ``ValueError``."""
+    if isinstance(track, Integral) and not isinstance(track, bool) and int(track) >= 0:
+        return int(track)
+    if track not in (None, "all"):
+        raise ValueError(f"--track is a number from 0 up, or 'all', not {track!r}.")
+    return None if track is None else "all"
 
 
 def _check_channels(name: str | Path, channels: Iterable[int], present: int) -> None:
@@ -175,17 +208,19 @@ def _check_channels(name: str | Path, channels: Iterable[int], present: int) -> 
             )
 
 
-def read_audio(paths: Paths, *, channels: Sequence[int] | None = None) -> tuple[np.ndarray, int]:
+def read_audio(
+    paths: Paths, *, channels: Sequence[int] | None = None, track: Track = None
+) -> tuple[np.ndarray, int]:
     """Return a whole recording as ``(channel, time)`` float32, and its sample rate.
 
     The arguments are those of :func:`open_audio`.
     """
-    with open_audio(paths, channels=channels) as reader:
+    with open_audio(paths, channels=channels, track=track) as reader:
         blocks = list(reader.blocks(reader.frames or 2**20))
     return blocks[0] if len(blocks) == 1 else np.concatenate(blocks, 1), reader.sample_rate
 
 
-def _open_decoders(path: Path) -> list[Decoder]:
+def _open_decoders(path: Path, track: Track) -> list[Decoder]:
     """Return the streams that make up the recording in ``path``: nearly always one."""
     with expecting("audio", path), reading(path):
         path.stat()
@@ -197,17 +232,19 @@ def _open_decoders(path: Path) -> list[Decoder]:
             raise InputError(f"{path} is empty (0 bytes).")
         # libsndfile reads MP3 too, but stops at its estimate of the length and prints to stderr.
         if not (head.startswith(b"ID3") or head[0] == 0xFF or path.suffix.lower() == ".mp3"):
-            try:
+            decoder: Decoder | None = None
+            with suppress(soundfile.SoundFileError, TypeError):  # A name in .raw is a TypeError.
                 if head != b"OggS":
-                    start = uncounted_audio(path)
-                    return [UnclosedWavDecoder(path, start) if start else SoundfileDecoder(path)]
-                if links := chain(path):
-                    return [OggDecoder(path, links)]
-            except (soundfile.SoundFileError, TypeError):  # A name in .raw is a TypeError.
-                pass
+                    audio = uncounted_audio(path)
+                    decoder = UncountedDecoder(path, audio) if audio else SoundfileDecoder(path)
+                elif links := chain(path):
+                    decoder = OggDecoder(path, links)
+            if decoder:
+                check_track(path, track, 1)
+                return [decoder]
         from torchive.io._ffmpeg import open_tracks  # FFmpeg is slow to import.
 
-        return open_tracks(path)
+        return open_tracks(path, track)
 
 
 def _is_low_passed(decoder: Decoder, channel: int) -> bool:

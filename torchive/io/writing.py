@@ -5,42 +5,62 @@ import math
 import os
 import struct
 import tempfile
+from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, suppress
+from itertools import takewhile
 from pathlib import Path
 from types import TracebackType
-from typing import Any, BinaryIO, NamedTuple, Self
+from typing import IO, TYPE_CHECKING, Any, BinaryIO, NamedTuple, Self
 
 import numpy as np
 import soundfile
 from numpy.typing import ArrayLike
 
 from torchive.io._errors import InputError, warn
+from torchive.io._headers import bext_chunk
 from torchive.io.atomic import atomic_file, naming
-from torchive.io.reading import MAX_CHANNELS
+from torchive.io.reading import MAX_CHANNELS, AudioReader
+from torchive.segments import Span
+
+if TYPE_CHECKING:
+    from torchive.io._films import Muxer
 
 
 class _Encoding(NamedTuple):
-    format: str
+    format: str  # libsndfile's names are in upper case, and FFmpeg's in lower case
     subtype: str
-    ceiling: float  # the highest peak that does not clip, less 1 dB for a lossy codec's overshoot
 
 
+_WAV = _Encoding("WAV", "FLOAT")
 _ENCODINGS = {
-    ".aif": _Encoding("AIFF", "PCM_24", 1.0),
-    ".aiff": _Encoding("AIFF", "PCM_24", 1.0),
-    ".caf": _Encoding("CAF", "FLOAT", math.inf),
-    ".flac": _Encoding("FLAC", "PCM_24", 1.0),
-    ".mp3": _Encoding("MP3", "MPEG_LAYER_III", 0.89),
-    ".ogg": _Encoding("OGG", "VORBIS", 0.89),
-    ".opus": _Encoding("OGG", "OPUS", 0.89),
-    ".w64": _Encoding("W64", "FLOAT", math.inf),
+    **dict.fromkeys([".wav", ".wave", ".bwf"], _WAV),
+    **dict.fromkeys([".aif", ".aiff"], _Encoding("AIFF", "PCM_24")),
+    ".caf": _Encoding("CAF", "FLOAT"),
+    ".flac": _Encoding("FLAC", "PCM_24"),
+    ".mp3": _Encoding("MP3", "MPEG_LAYER_III"),
+    **dict.fromkeys([".ogg", ".oga"], _Encoding("OGG", "VORBIS")),
+    ".opus": _Encoding("OGG", "OPUS"),
+    ".rf64": _Encoding("RF64", "PCM_24"),
+    ".w64": _Encoding("W64", "FLOAT"),
+    **dict.fromkeys([".m4a", ".m4b", ".m4v", ".mp4"], _Encoding("mp4", "aac")),
+    ".mov": _Encoding("mov", "PCM_24"),
+    **dict.fromkeys([".mka", ".mkv"], _Encoding("matroska", "PCM_24")),
+    ".webm": _Encoding("webm", "libopus"),
+    **dict.fromkeys([".m2ts", ".mts"], _Encoding("mpegts", "aac")),
+    ".mxf": _Encoding("mxf", "PCM_24"),
+    ".avi": _Encoding("avi", "PCM_16"),
 }
-OUTPUT_SUFFIXES = frozenset({".wav", *_ENCODINGS})
+_SOUND_ONLY = (".m4a", ".m4b", ".mka")
+_OTHER_FILMS = (".3gp", ".mpeg", ".mpg", ".ogv", ".wmv")  # These are read, but not written.
+_FFMPEG_PCM = {"PCM_16": "pcm_s16le", "PCM_24": "pcm_s24le", "FLOAT": "pcm_f32le"}
+OUTPUT_SUFFIXES = frozenset(_ENCODINGS)
 """The lower-case suffixes of the formats that can be written."""
 
 BITS = {16: "PCM_16", 24: "PCM_24", 32: "FLOAT"}
 _RIFF_LIMIT = 2**32 - 1
 _HEADER_BYTES = 94
+_MAX_METERED_CHANNELS = 63  # FFmpeg's limit
+_LOSSY_CEILING = 0.89  # Lossy codecs overshoot, so their peaks stay 1 dB under full scale.
 
 
 class AudioWriter:
@@ -52,28 +72,35 @@ class AudioWriter:
 
     Args:
         bits: 16 or 24 for integers, or 32 for floats, where the format has the choice.
+        loudness: the integrated loudness to reach, in LUFS, with true peaks under -1 dB.
+        source: the recording that the audio was made from. A film's container gets its picture
+            and other streams, with the audio in place of the tracks that were read. A WAV file
+            gets its Broadcast WAV time reference.
+        span: the part of ``source`` that the audio is, in seconds. A part gets no picture.
     """
 
     def __init__(
-        self, path: str | os.PathLike[str], sample_rate: int, *, bits: int | None = None
+        self,
+        path: str | os.PathLike[str],
+        sample_rate: int,
+        *,
+        bits: int | None = None,
+        loudness: float | None = None,
+        source: AudioReader | None = None,
+        span: Span | None = None,
     ) -> None:
         self.path, self.sample_rate = Path(path), int(sample_rate)
-        if self.path.suffix.lower() not in OUTPUT_SUFFIXES:
-            raise InputError(
-                f"cannot write {self.path}: its name must end in one of "
-                f"{', '.join(sorted(OUTPUT_SUFFIXES))}."
-            )
         if self.sample_rate < 1:
             raise ValueError(f"sample_rate must be positive, not {sample_rate}.")
-        self._encoding = _ENCODINGS.get(self.path.suffix.lower())
-        if bits is not None and (self._encoding or bits != 32):
-            format = self._encoding.format if self._encoding else "WAV"
-            if bits not in BITS or not soundfile.check_format(format, BITS[bits]):
-                raise InputError(
-                    f"cannot write {self.path}: that format has no {bits}-bit samples. WAV has 16, "
-                    "24 and 32, and FLAC 16 and 24."
-                )
-            self._encoding = _Encoding(format, BITS[bits], math.inf if bits == 32 else 1.0)
+        if source and self.path.exists() and any(map(self.path.samefile, source.paths)):
+            raise InputError(f"cannot write {self.path}: it is the input. Choose another name.")
+        check_loudness(loudness)
+        self._encoding, self._loudness = _encoding_of(self.path, bits), loudness
+        self._muxer, self._bext = self._muxer_for(None if span else source), b""
+        if source and self._encoding.format in ("WAV", "RF64"):
+            ratio = self.sample_rate / source.sample_rate
+            offset = round(span[0] * self.sample_rate) if span else 0
+            self._bext = bext_chunk(source._container()[0].path, ratio, offset)
         self._check_encoding(channels=1)
         self._samples: BinaryIO | None = None
 
@@ -81,12 +108,12 @@ class AudioWriter:
         self._channels, self._frames, self._peak = 0, 0, 0.0
         with ExitStack() as stack, naming(self.path):
             self._file = self._samples = stack.enter_context(atomic_file(self.path))
-            if self._encoding:
+            if self._encoding == _WAV and self._loudness is None:
+                self._file.seek(len(self._bext) + _HEADER_BYTES)
+            else:
                 # The gain depends on the last sample too, so encoding waits until the end.
                 self._samples = tempfile.TemporaryFile(dir=self.path.parent)
                 stack.callback(_discard, self._samples)
-            else:
-                self._file.seek(_HEADER_BYTES)
             self._stack = stack.pop_all()
         return self
 
@@ -126,34 +153,83 @@ class AudioWriter:
         with self._stack, naming(self.path):
             if not self._frames:
                 raise ValueError(f"cannot write {self.path}: there are no samples.")
-            samples.seek(0)
-            if self._encoding:
-                self._encode(samples, self._encoding)
-            else:
-                samples.write(_wav_header(self._frames, self._channels, self.sample_rate))
-            if self._peak > 1 and (not self._encoding or self._encoding.subtype == "FLOAT"):
+            if samples is not self._file:
+                self._encode(self._file, self._leveled(samples), self._muxer)
+            if self._encoding == _WAV:
+                self._file.seek(start := len(self._bext))
+                self._file.write(_wav_header(self._frames, self._channels, self.sample_rate, start))
+            if self._bext:
+                _insert_chunk(self._file, self._bext)
+            if self._peak > 1 and self._encoding.subtype == "FLOAT" and self._loudness is None:
                 warn(
                     f"{self.path} peaks {_decibels(self._peak)} dB above full scale. The file "
                     "holds it without clipping, but turn it down to play or convert it."
                 )
 
-    def _encode(self, samples: BinaryIO, encoding: _Encoding) -> None:
+    def _muxer_for(self, source: AudioReader | None) -> "Muxer | None":
+        """Return FFmpeg's writer for this file, or ``None`` if the format is libsndfile's."""
+        format, subtype = self._encoding
+        if format.isupper():
+            return None
+        from torchive.io._films import Muxer  # FFmpeg is slow to import.
+
+        codec = _FFMPEG_PCM.get(subtype, subtype)
+        if source:
+            main, streams = source._container()
+            if streams and not (main.in_film and self.path.suffix.lower() in _SOUND_ONLY):
+                return Muxer(self.path, format, codec, main.path, streams)
+        return Muxer(self.path, format, codec)
+
+    def _leveled(self, samples: BinaryIO) -> Iterable[np.ndarray]:
+        """Return ``(time, channel)`` blocks at the wanted loudness, or turned down not to clip."""
+
+        def read() -> Iterator[np.ndarray]:
+            samples.seek(0)
+            while data := samples.read(4 * self._channels * 2**14):
+                yield np.frombuffer(data, "<f4").reshape(-1, self._channels)
+
+        if self._loudness is not None:
+            from torchive.io._loudness import normalized
+
+            return normalized(read, self.sample_rate, self._loudness, self.path, self._as_played)
+        subtype = self._encoding.subtype
+        ceiling = 1.0 if subtype in BITS.values() else _LOSSY_CEILING
+        if subtype == "FLOAT" or self._peak <= ceiling:
+            return read()
+        gain = ceiling / self._peak
+        warn(
+            f"{self.path} was turned down by {_decibels(1 / gain)} dB so that it does not "
+            "clip. Write 32-bit WAV to keep the level."
+        )
+        return (block * gain for block in read())
+
+    def _as_played(self, blocks: Iterable[np.ndarray]) -> Iterator[Any]:
+        """Yield the blocks as FFmpeg's frames, after a trip through the codec if it is lossy."""
+        from torchive.io._ffmpeg import as_frames, decode
+
+        if self._encoding.subtype in BITS.values():
+            yield from as_frames(blocks, self.sample_rate)
+        else:
+            with tempfile.TemporaryFile(dir=self.path.parent) as trial:
+                self._encode(trial, blocks, self._muxer_for(None))
+                yield from decode(trial)
+
+    def _encode(self, file: IO[bytes], blocks: Iterable[np.ndarray], muxer: "Muxer | None") -> None:
+        if muxer:
+            return muxer.write(file, blocks, self.sample_rate, self._channels)
+        encoding, start = self._encoding, len(self._bext)
+        if encoding == _WAV:
+            file.seek(start + _HEADER_BYTES)
+            return file.writelines(block.tobytes() for block in blocks)
         size = {"PCM_16": 2, "PCM_24": 3}.get(encoding.subtype, 4) * self._frames * self._channels
-        if encoding.format == "WAV" and size > _RIFF_LIMIT - _HEADER_BYTES:
+        if encoding.format == "WAV" and size > _RIFF_LIMIT - _HEADER_BYTES - start:
             encoding = encoding._replace(format="RF64")
         if encoding.format == "AIFF" and size > 2**31 - 1024:
             raise InputError(f"cannot write {self.path}: AIFF ends at 2 GB. Write WAV instead.")
-        gain = 1.0
-        if self._peak > encoding.ceiling:
-            gain = encoding.ceiling / self._peak
-            warn(
-                f"{self.path} was turned down by {_decibels(1 / gain)} dB so that it does not "
-                "clip. Write 32-bit WAV to keep the level."
-            )
-        sink = _Sink(self._file)
-        with self._open(sink, self._channels, encoding) as file:
-            while not sink.error and (data := samples.read(4 * self._channels * 2**14)):
-                file.write(np.frombuffer(data, "<f4").reshape(-1, self._channels) * gain)
+        sink = _Sink(file, start)
+        with self._open(sink, self._channels, encoding) as encoder:
+            for block in takewhile(lambda _: not sink.error, blocks):
+                encoder.write(block)
         if sink.error:
             raise sink.error
 
@@ -163,43 +239,94 @@ class AudioWriter:
         )
 
     def _check_encoding(self, channels: int) -> None:
-        if self._encoding:
-            try:
-                if self._encoding.subtype == "VORBIS" and self.sample_rate > 200_000:
-                    raise soundfile.SoundFileError  # libvorbis would crash at this rate.
-                with self._open(io.BytesIO(), channels, self._encoding) as file:
-                    file.write(np.zeros((1, channels)))
-            except soundfile.SoundFileError:
-                raise InputError(
-                    f"cannot write {self.path}: that format does not hold {channels}-channel "
-                    f"audio at {self.sample_rate} Hz. Write WAV instead."
-                ) from None
+        """Refuse now, and not after the work, what the format cannot hold."""
+        if self._loudness is not None and channels > _MAX_METERED_CHANNELS:
+            raise InputError(
+                f"cannot write {self.path}: loudness is measured on at most "
+                f"{_MAX_METERED_CHANNELS} channels, not {channels}."
+            )
+        if self._muxer:
+            return self._muxer.check(self.sample_rate, channels)
+        try:
+            if self._encoding.subtype == "VORBIS" and self.sample_rate > 200_000:
+                raise soundfile.SoundFileError  # libvorbis would crash at this rate.
+            with self._open(io.BytesIO(), channels, self._encoding) as file:
+                file.write(np.zeros((1, channels)))
+        except soundfile.SoundFileError:
+            raise InputError(
+                f"cannot write {self.path}: that format does not hold {channels}-channel "
+                f"audio at {self.sample_rate} Hz. Write WAV instead."
+            ) from None
 
 
 def write_audio(
-    path: str | os.PathLike[str], samples: ArrayLike, sample_rate: int, *, bits: int | None = None
+    path: str | os.PathLike[str],
+    samples: ArrayLike,
+    sample_rate: int,
+    *,
+    bits: int | None = None,
+    loudness: float | None = None,
+    source: AudioReader | None = None,
+    span: Span | None = None,
 ) -> None:
     """Write ``(time,)`` or ``(channel, time)`` samples, as :class:`AudioWriter` does."""
-    with AudioWriter(path, sample_rate, bits=bits) as writer:
+    writer = AudioWriter(path, sample_rate, bits=bits, loudness=loudness, source=source, span=span)
+    with writer:
         writer.write(samples)
 
 
-class _Sink:
-    """A file for libsndfile that keeps the first error, which a C callback cannot raise."""
+def same_suffix(path: Path) -> str:
+    """Return the suffix that keeps an input's container, or else ``.mkv`` or ``.wav``."""
+    suffix = path.suffix.lower()
+    return suffix if suffix in _ENCODINGS else ".mkv" if suffix in _OTHER_FILMS else ".wav"
 
-    def __init__(self, file: BinaryIO) -> None:
+
+def check_loudness(loudness: float | None) -> None:
+    if loudness is not None and not -70 < loudness <= -5:
+        raise ValueError(
+            f"--loudness is in LUFS, above -70 and up to -5, not {loudness:g}. Broadcasters ask "
+            "for -23, and podcasts for -16."
+        )
+
+
+def _encoding_of(path: Path, bits: int | None) -> _Encoding:
+    if not (encoding := _ENCODINGS.get(path.suffix.lower())):
+        raise InputError(
+            f"cannot write {path}: its name must end in one of {', '.join(sorted(_ENCODINGS))}."
+        )
+    if bits is None:
+        return encoding
+    format, subtype = encoding.format, BITS.get(bits, "")
+    has_choice = subtype and encoding.subtype in BITS.values()
+    if not has_choice or (format.isupper() and not soundfile.check_format(format, subtype)):
+        raise InputError(
+            f"cannot write {path}: that format has no {bits}-bit samples. WAV, MOV and MKV have "
+            "16, 24 and 32, and FLAC 16 and 24."
+        )
+    return _Encoding(format, subtype)
+
+
+class _Sink:
+    """A file for libsndfile that keeps the first error, which a C callback cannot raise.
+
+    What libsndfile writes begins ``start`` bytes into the file.
+    """
+
+    def __init__(self, file: IO[bytes], start: int) -> None:
         self.error: BaseException | None = None
-        self._file = file
+        self._file, self._start = file, start
+        file.truncate(start)
+        file.seek(start)
 
     def write(self, data: bytes) -> int:
         self._attempt(self._file.write, data)
         return len(data)
 
     def seek(self, offset: int, whence: int = 0) -> None:
-        self._attempt(self._file.seek, offset, whence)
+        self._attempt(self._file.seek, offset + (self._start if whence == 0 else 0), whence)
 
     def tell(self) -> int:
-        return self._file.tell()
+        return self._file.tell() - self._start
 
     def _attempt(self, action: Any, *arguments: Any) -> None:
         try:
@@ -208,15 +335,15 @@ class _Sink:
             self.error = self.error or error
 
 
-def _wav_header(frames: int, channels: int, rate: int) -> bytes:
+def _wav_header(frames: int, channels: int, rate: int, extra: int) -> bytes:
     """Return the header of a float WAV file, or that of an RF64 file if it is too long.
 
     libsndfile must be told which before the first sample, and stamps float files with the time,
-    so that equal outputs would not be equal files.
+    so that equal outputs would not be equal files. ``extra`` bytes will be inserted later.
     """
     data = 4 * channels * frames
     total = _HEADER_BYTES - 8 + data
-    if total <= _RIFF_LIMIT:
+    if total + extra <= _RIFF_LIMIT:
         start = struct.pack("<4sI4s4sI28x", b"RIFF", total, b"WAVE", b"JUNK", 28)
     else:
         start = struct.pack(
@@ -229,6 +356,17 @@ def _wav_header(frames: int, channels: int, rate: int) -> bytes:
         + struct.pack("<4sIHHIIHHH", b"fmt ", 18, *layout)
         + struct.pack("<4sII4sI", b"fact", 4, frames, b"data", data)
     )
+
+
+def _insert_chunk(file: BinaryIO, chunk: bytes) -> None:
+    """Put a chunk into the header of a WAV file that was written ``len(chunk)`` bytes too late."""
+    file.seek(len(chunk))
+    head = bytearray(file.read(48))
+    is_rf64 = head.startswith(b"RF64")  # Its first chunk, "ds64", holds the size and stays first.
+    kind, at = ("<Q", 20) if is_rf64 else ("<I", 4)
+    struct.pack_into(kind, head, at, struct.unpack_from(kind, head, at)[0] + len(chunk))
+    file.seek(0)
+    file.write(head[: 48 if is_rf64 else 12] + chunk)
 
 
 def _discard(file: BinaryIO) -> None:
