@@ -3,7 +3,7 @@
 import heapq
 import io
 from collections.abc import Iterable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from fractions import Fraction
 from itertools import chain
 from pathlib import Path
@@ -50,7 +50,7 @@ class Muxer:
 
     def check(self, rate: int, channels: int) -> None:
         """Raise ``InputError`` if the container's header cannot be written."""
-        with self._started(io.BytesIO(), rate, channels):
+        with self._started(None, rate, channels):
             pass
 
     def write(
@@ -68,7 +68,9 @@ class Muxer:
             warn(loss)
 
     @contextmanager
-    def _started(self, file: IO[bytes], rate: int, channels: int) -> Iterator[tuple[Any, Any, Any]]:
+    def _started(
+        self, file: IO[bytes] | None, rate: int, channels: int
+    ) -> Iterator[tuple[Any, Any, Any]]:
         """Write the header. Yield the source, the new sound, and the other streams by old index."""
         try:
             with ExitStack() as stack:
@@ -88,9 +90,19 @@ class Muxer:
                 f"container ({error.strerror}). Write .mkv, .mov or .wav instead."
             ) from None
 
-    def _open(self, file: IO[bytes]) -> Any:
+    @contextmanager
+    def _open(self, file: IO[bytes] | None) -> Iterator[Any]:
+        """Yield the output. Without a file it is a trial of the header, which may fail to end."""
         # Without "bitexact", Matroska gets random ids, and equal outputs are not equal files.
-        return av.open(file, "w", self._format, container_options={"fflags": "+bitexact"})
+        options = {"fflags": "+bitexact"}
+        output = av.open(file or io.BytesIO(), "w", self._format, container_options=options)
+        try:
+            yield output
+            if file:
+                output.close()
+        finally:
+            with suppress(av.FFmpegError, OSError):
+                output.close()
 
     def _plan(self, stream: Any) -> None:
         """Decide whether a stream is copied, converted or left out, or refuse the container."""
@@ -117,7 +129,7 @@ class Muxer:
         if stream.type == "data" and not stream.name:  # FFmpeg would write an unreadable track.
             return False
         try:
-            with self._open(io.BytesIO()) as output:
+            with self._open(None) as output:
                 self._add_copy(output, stream)
                 self._add_sound(output, 48000, 1)
                 output.start_encoding()

@@ -52,7 +52,7 @@ _TEXT = {
     r'"supervisions"\s*:\s*\[|"type"\s*:\s*"(?:Mono|Multi|Mixed|Padding)Cut"': CUTS,
     r'"sources"\s*:\s*\[': Kind("", "Lhotse's recordings (make cuts with CutSet.from_manifests)"),
     r'"recording_id"\s*:': Kind("labels", "Lhotse's supervisions"),
-    r'"audio_filepath"\s*:': Kind("manifest", "a NeMo manifest"),
+    r'"(?:audio_file(?:path|name)|input_filepath)"\s*:': Kind("manifest", "a NeMo manifest"),
     rf'"mixture"\s*:|(?:^"?|{_CELL})mixture\d*(?:{_CELL}|"?$)': Kind("manifest", "a manifest"),
     r'"(?:segments|start_time)"\s*:': Kind("labels", "a transcript in JSON"),
     r"^SPEAKER\s.*<NA>": Kind("labels", "RTTM"),

@@ -14,12 +14,14 @@ from torchive.io._ffmpeg import as_frames
 Blocks = Iterable[np.ndarray]  # each (time, channel)
 
 _MAX_TRUE_PEAK = -1.2  # dBTP. The promise is -1, and meters differ a little.
-_TOLERANCE, _PROMISED = 0.1, 0.5  # LU from the target that end the search, and that get a warning
+_TOLERANCE, _PROMISED = 0.2, 0.5  # LU from the target that end the search, and that get a warning
 _GATE = -70.0  # LUFS; BS.1770 counts anything fainter as silence
 # Sound under this loudness whose loudest 400 ms exceed it by less than this is only room tone.
 _ROOM_TONE_LUFS, _ROOM_TONE_LU = -50.0, 1.0
-_MAX_EXTRA_GAIN = 12.0  # dB that may be added to make up for the limiter, before speech distorts
-_ATTEMPTS = 8
+_MAX_EXTRA_GAIN = 30.0  # dB that may be added to make up for the limiter
+# Speech reaches a loudness above this only if the limiter lets go fast, which sounds rougher.
+_LOUD_LUFS, _RELEASE_MS, _LOUD_RELEASE_MS = -13.0, 50, 10
+_ATTEMPTS = 12
 
 
 class Level(NamedTuple):
@@ -51,12 +53,13 @@ def normalized(
         warn(f"{path} holds only silence or faint steady noise, so its loudness is not raised.")
         return read()
     gain, ceiling, slope = target - level.loudness, _MAX_TRUE_PEAK - 0.1, 1.0
+    release = _LOUD_RELEASE_MS if target > _LOUD_LUFS else _RELEASE_MS
     most = gain + _MAX_EXTRA_GAIN
     # If every attempt peaks too high, a gain that leaves 6 dB of room for the codec is used.
     safe = min(gain, -6 - level.true_peak)
     best, last = (gain - safe, safe, ceiling), None
     for _ in range(_ATTEMPTS):
-        level = measure(decoded(_limited(read(), rate, gain, ceiling)), rate)
+        level = measure(decoded(_limited(read(), rate, gain, ceiling, release)), rate)
         miss, excess = target - level.loudness, level.true_peak - _MAX_TRUE_PEAK
         if excess > 0:
             ceiling -= excess + 0.2
@@ -65,7 +68,7 @@ def normalized(
             if abs(miss) < _TOLERANCE or (gain == most and miss > 0):
                 break
         if last and abs(gain - last[0]) > _TOLERANCE:  # This is the secant method.
-            slope = min(max((level.loudness - last[1]) / (gain - last[0]), 0.25), 1.0)
+            slope = min(max((level.loudness - last[1]) / (gain - last[0]), 0.15), 1.0)
         last, gain = (gain, level.loudness), min(gain + miss / slope, most)
     miss, gain, ceiling = best
     if miss > _PROMISED:
@@ -73,7 +76,7 @@ def normalized(
             f"{path} is {miss:.1f} LU short of {target:g} LUFS, because limiting its peaks any "
             "further would distort it. Ask for a lower loudness."
         )
-    return _limited(read(), rate, gain, ceiling)
+    return _limited(read(), rate, gain, ceiling, release)
 
 
 def measure(frames: Iterable[Any], rate: int) -> Level:
@@ -94,10 +97,12 @@ def measure(frames: Iterable[Any], rate: int) -> Level:
     return Level(before_padding, momentary, 20 * math.log10(peak + 1e-3))
 
 
-def _limited(blocks: Blocks, rate: int, gain: float, ceiling: float) -> Iterator[np.ndarray]:
+def _limited(
+    blocks: Blocks, rate: int, gain: float, ceiling: float, release: int
+) -> Iterator[np.ndarray]:
     """Apply ``gain``, and hold the samples under ``ceiling`` without delaying them. Both are dB."""
     limit = max(10 ** (ceiling / 20), 1 / 16)  # The filter allows no lower one.
-    limiter = ("alimiter", f"limit={limit}:attack=5:release=50:level=0:latency=1")
+    limiter = ("alimiter", f"limit={limit}:attack=5:release={release}:level=0:latency=1")
     frames = as_frames((block * np.float32(10 ** (gain / 20)) for block in blocks), rate)
     for frame in _filtered(frames, [limiter, ("aformat", "flt")]):
         yield frame.to_ndarray().reshape(frame.samples, -1)

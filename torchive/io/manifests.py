@@ -23,7 +23,7 @@ MAX_MEGABYTES, MAX_ROWS = 500, 2_000_000
 _PATHS = ("target", "rival", "activity", "enrollment", "pilot", "array")
 _MIXTURE = re.compile(r"mixture(?:[ _.-]?[0-9]+)?")
 _KNOWN = {"id", "speaker", "direction", "offset", "duration", *_PATHS}
-NEMO_AUDIO = ("audio_filepath", "input_filepath")
+NEMO_AUDIO = ("audio_filepath", "input_filepath", "audio_filename")
 _SYNONYMS = {"enrolment": "enrollment", "target_filepath": "target"}
 # Each field, and the unknown column names that probably mean it and so get a warning.
 _NEAR_MISSES = {
@@ -82,11 +82,12 @@ def read_manifest(path: str | os.PathLike[str]) -> list[Entry]:
     """
     path = Path(path)
     with expecting("manifest", path):
-        return parse_manifest(path, read_text(path, "a manifest", MAX_MEGABYTES))
+        text = read_text(path, "a manifest", MAX_MEGABYTES)
+        return [entry for entry, _ in parse_manifest(path, text)]
 
 
-def parse_manifest(path: Path, text: str) -> list[Entry]:
-    """Return the entries in the text of the manifest at ``path``."""
+def parse_manifest(path: Path, text: str) -> list[tuple[Entry, dict[str, Any] | None]]:
+    """Return the entries in a manifest's text, each with its row as written if that is NeMo's."""
     check_line_count(path, text, MAX_ROWS)
     start = json_start(text)
     if start is not None and not _header(split_lines(path, text[:start], MAX_ROWS), comments=False):
@@ -94,10 +95,13 @@ def parse_manifest(path: Path, text: str) -> list[Entry]:
     else:
         rows = _csv_rows(path, split_lines(path, text, MAX_ROWS))
     entries: list[Entry] = []
+    nemo_rows = []
     seen: dict[str, int] = {}
     for line, pairs in rows:
         entry = line.parse(path, _entry, pairs, path.parent)
-        if entry.id in seen and "id" not in entry.fields and entry.fields.keys() & NEMO_AUDIO:
+        is_nemo = "mixture" not in entry.fields and entry.fields.keys() & NEMO_AUDIO
+        nemo_rows.append(dict(pairs) if is_nemo else None)
+        if entry.id in seen and "id" not in entry.fields and is_nemo:
             entry = replace(entry, id=f"{entry.id}-{len(entries) + 1}")  # NeMo's rows have no ids.
         if entry.id in seen:
             raise line.error(
@@ -110,7 +114,7 @@ def parse_manifest(path: Path, text: str) -> list[Entry]:
     if not entries:
         raise InputError(f"{path} lists no recordings. Each row needs an 'id' and a 'mixture'.")
     _warn_of_near_misses(path, entries)
-    return entries
+    return list(zip(entries, nemo_rows, strict=True))
 
 
 def _warn_of_near_misses(path: Path, entries: list[Entry]) -> None:
@@ -206,14 +210,19 @@ def _entry(pairs: list[tuple[str, Any]], folder: Path) -> Entry:
     if not mixtures:
         mixtures = [(name, given[name]) for name in NEMO_AUDIO if name in given][:1]
     mixture = tuple(
-        _path("mixture", item, folder, or_here=name in NEMO_AUDIO)
+        path_in("mixture", item, folder, name in NEMO_AUDIO)
         for name, value in sorted(mixtures, key=lambda pair: natural_key(pair[0]))
         if not _is_absent(name, value)
         for item in _microphones(value, folder)
     )
     if not mixture:
         raise ValueError("there is no 'mixture': give a path, or one for each microphone.")
-    paths = {name: _path(name, given[name], folder) for name in _PATHS if name in given}
+    is_nemo = mixtures[0][0] in NEMO_AUDIO
+    if is_nemo and isinstance(target := given.get("target", ""), list):
+        given["target"] = target[0]  # It lists a file for each channel, and scores need one.
+    elif is_nemo and not isinstance(target, str):
+        del given["target"]  # NeMo's classifiers keep their label here.
+    paths = {name: path_in(name, given[name], folder, is_nemo) for name in _PATHS if name in given}
     offset, duration = (_time(name, given.get(name)) for name in ("offset", "duration"))
     stem = mixture[0].stem + (f"-{round(1000 * offset):08}" if offset is not None else "")
     return Entry(
@@ -264,11 +273,13 @@ def _microphones(value: Any, folder: Path) -> list[Any]:
     return parts if all(Path(part).suffix for part in parts) else [value]
 
 
-def _path(name: str, value: Any, folder: Path, *, or_here: bool = False) -> Path:
+def path_in(name: str, value: Any, folder: Path, or_here: bool) -> Path:
     """Resolve a path against the manifest's folder, or also the current one, as NeMo does."""
     if not isinstance(value, str) or not value.strip() or "\0" in value:
         raise ValueError(f"{name!r} must be the path of a file, not {json.dumps(value)[:40]}.")
     value = value.strip()
+    if value.startswith("~") and not os.path.exists(folder / value):
+        value = os.path.expanduser(value)
     if value.isascii() and "\\" not in value and not or_here:
         return folder / value
     # Windows writes backslashes, and macOS stores accents apart from their letters.

@@ -176,7 +176,13 @@ class AudioWriter:
         codec = _FFMPEG_PCM.get(subtype, subtype)
         if source:
             main, streams = source._container()
-            if streams and not (main.in_film and self.path.suffix.lower() in _SOUND_ONLY):
+            suffix = self.path.suffix.lower()
+            if not main.in_film and suffix not in (*_SOUND_ONLY, main.path.suffix.lower()):
+                warn(
+                    f"{self.path} gets no picture, because {main.path} has none. With --sync, "
+                    "choose a --reference-channel of the film."
+                )
+            if streams and not (main.in_film and suffix in _SOUND_ONLY):
                 return Muxer(self.path, format, codec, main.path, streams)
         return Muxer(self.path, format, codec)
 

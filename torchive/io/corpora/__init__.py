@@ -1,7 +1,7 @@
 """Lhotse, Kaldi and NeMo corpora: reading them, and listing the outputs in the same format."""
 
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -9,7 +9,7 @@ from torchive.io._kinds import CUTS, expecting, kind_of
 from torchive.io._text import read_text
 from torchive.io.corpora import cuts, kaldi, nemo
 from torchive.io.corpora.utterances import Output, Utterance
-from torchive.io.manifests import MAX_MEGABYTES, NEMO_AUDIO, parse_manifest
+from torchive.io.manifests import MAX_MEGABYTES, parse_manifest
 
 _SUFFIXES = (".jsonl", ".ndjson", ".json", ".csv", ".tsv")
 
@@ -19,6 +19,11 @@ class Index(NamedTuple):
 
     files: tuple[str, ...]
     write: Callable[[Sequence[Output]], dict[str, bytes]]  # gives each file's name and content
+
+    def files_for(self, utterances: Iterable[Utterance]) -> list[str]:
+        """Return the names of all the files that ``write`` may give for these utterances."""
+        tables = {name for utterance in utterances for name in utterance.tables}
+        return [*self.files, *sorted(tables.difference(self.files))]
 
 
 LHOTSE = Index((cuts.NAME,), cuts.write)
@@ -42,6 +47,7 @@ def read_corpus(path: Path) -> tuple[list[Utterance], Index | None, Path]:
         text = read_text(path, "a manifest", MAX_MEGABYTES)
         if kind_of(path, text) == CUTS:
             return cuts.read(path, text), LHOTSE, path
-        entries = parse_manifest(path, text)
-    is_nemo = all("mixture" not in e.fields and e.fields.keys() & NEMO_AUDIO for e in entries)
-    return [Utterance(**vars(entry)) for entry in entries], NEMO if is_nemo else None, path
+        rows = parse_manifest(path, text)
+    if not all(row for _, row in rows):
+        return [Utterance(**vars(entry)) for entry, _ in rows], None, path
+    return nemo.read(path, rows), NEMO, path

@@ -8,8 +8,8 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from torchive.io._errors import InputError
-from torchive.io.corpora.utterances import Output, Utterance, json_lines
+from torchive.io._errors import InputError, warn
+from torchive.io.corpora.utterances import Output, Utterance, json_lines, known_speaker
 from torchive.io.documents import json_objects
 from torchive.io.manifests import MAX_ROWS
 from torchive.io.names import first_existing
@@ -51,21 +51,51 @@ def _utterances(cut: dict[str, Any], folder: Path) -> Iterator[Utterance]:
         yield Utterance(name, (), error=error)
         return
     start = _seconds(cut["start"])
-    audio = _audio(cut["recording"], cut["channel"], folder)
+    audio, numbers = _audio(cut["recording"], cut["channel"], folder)
+    own = None if isinstance(cut["channel"], list) else cut["channel"]
     if not cut.get("supervisions"):
-        yield Utterance(name, offset=start, duration=_length(cut["duration"]), **audio)
+        yield Utterance(
+            name,
+            offset=start,
+            duration=_length(cut["duration"]),
+            reference=_reference(own, numbers),
+            carried=_custom(cut, start),
+            **audio,
+        )
     for supervision in cut.get("supervisions") or ():
         begin = start + _seconds(supervision["start"])  # It may reach out of its cut.
-        speaker = supervision.get("speaker")
+        name = str(supervision["id"])
         yield Utterance(
-            str(supervision["id"]),
-            speaker=None if speaker in (None, "") else str(speaker),
+            name,
+            speaker=known_speaker(supervision.get("speaker"), name, audio["recording"]),
             offset=round(max(begin, 0), 9),
             duration=_length(_seconds(supervision["duration"]) + min(begin, 0)),
             cut=(start, start + _seconds(cut["duration"])),
             fields={key: supervision.get(key) for key in _KEPT},
+            reference=_reference(supervision.get("channel") if own is None else own, numbers),
+            carried=_custom(cut, begin),
             **audio,
         )
+
+
+def _reference(channel: Any, numbers: list[int]) -> int | None:
+    """Return the place of the first channel that is named, unless all or none of them are."""
+    named = [n for n in (channel if isinstance(channel, list) else [channel]) if n in numbers]
+    return numbers.index(named[0]) if 0 < len(set(named)) < len(numbers) else None
+
+
+def _custom(cut: dict[str, Any], start: float) -> dict[str, Any]:
+    """Return the custom fields that still hold for an output that begins at ``start``."""
+    custom = dict(cut.get("custom") or {})
+    for name, value in list(custom.items()) if start > 0 else ():
+        is_timed = isinstance(value, dict) and value.keys() & {"sources", "temporal_dim"}
+        if is_timed and not custom.get(f"{name}_unaligned"):
+            del custom[name]
+            warn(
+                f"the cuts' custom field {name!r} is aligned with the whole recording, so outputs "
+                "that start later do not keep it."
+            )
+    return custom
 
 
 def _seconds(value: Any) -> float:
@@ -78,9 +108,13 @@ def _length(value: Any) -> float:
     return max(_seconds(value), math.ulp(0))  # Zero would mean the whole recording.
 
 
-def _audio(recording: dict[str, Any], channel: Any, folder: Path) -> dict[str, Any]:
-    """Return the fields of an utterance that say where its audio is."""
+def _audio(
+    recording: dict[str, Any], channel: Any, folder: Path
+) -> tuple[dict[str, Any], list[int]]:
+    """Return the fields that say where an utterance's audio is, and Lhotse's numbers for it."""
     wanted = set(channel) if isinstance(channel, list) else {channel}
+    if not isinstance(channel, list):  # A MonoCut's talker is on the other microphones too.
+        wanted.update(*(s["channels"] for s in recording["sources"] if s["type"] == "file"))
     sources = [source for source in recording["sources"] if wanted & set(source["channels"])]
     present = [number for source in sources for number in source["channels"]]
     changes = {change["name"] for change in recording.get("transforms") or ()} - {"Resample"}
@@ -100,7 +134,7 @@ def _audio(recording: dict[str, Any], channel: Any, folder: Path) -> dict[str, A
         "mixture": tuple(first_existing(file, folder / file) or file for file in files),
         "channels": chosen if len(chosen) < len(present) else None,
         "error": error and f"the recording {recording['id']!r} {error}",
-    }
+    }, [present[i] for i in chosen]
 
 
 def write(outputs: Sequence[Output]) -> dict[str, bytes]:
@@ -123,4 +157,5 @@ def _cut(output: Output) -> dict[str, Any]:
             "channel_ids": [0],
         },
         "type": "MonoCut",
+        **({"custom": utterance.carried} if utterance.carried else {}),
     }

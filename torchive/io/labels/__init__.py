@@ -13,10 +13,10 @@ from torchive.io._text import read_text, split_lines
 from torchive.io.documents import json_start
 from torchive.io.labels import nist
 from torchive.io.labels.captions import read_captions
-from torchive.io.labels.columns import MAX_SPANS, check_count
+from torchive.io.labels.columns import MAX_SPANS, NON_SPEECH, PAUSES, check_count
 from torchive.io.labels.elan import read_elan
 from torchive.io.labels.praat import read_textgrid
-from torchive.io.labels.tables import read_rows
+from torchive.io.labels.tables import read_rows, read_whisperx_labels
 from torchive.io.labels.transcripts import read_transcript
 from torchive.io.names import fold, listing, natural_key, tidy
 from torchive.io.reading import AUDIO_SUFFIXES
@@ -92,14 +92,15 @@ def read_labels(
     for segment in _of_recording(path, segments, names):
         if segment.end < segment.start:
             raise InputError(f"{path}: the span from {segment.start:g} s ends before it starts.")
-        if segment.end > segment.start:
+        is_pause = segment.speaker.lower() in NON_SPEECH or segment.text.lower() in PAUSES
+        if segment.end > segment.start and not is_pause:
             key = fold(segment.speaker) if ignore_case else segment.speaker
             name = spellings.setdefault(key, segment.speaker)
             spans.setdefault(name, []).append((segment.start, segment.end))
     if not spans:
         raise InputError(
-            f"{path} has only point labels, which have no length. Mark each stretch of speech as "
-            "a region."
+            f"{path} has only pauses, or point labels, which have no length. Mark each stretch of "
+            "speech as a region."
         )
     return Labels(path, spans)
 
@@ -119,6 +120,8 @@ def _read(path: Path, names: list[str]) -> tuple[Iterable[Segment], bool]:
     check_count(path, text.count("\n") - 1, "lines")
     lines = split_lines(path, text, MAX_SPANS + 1)
     lines = [line for line in lines if not line.text.lstrip(' \t"').startswith("\\")]
+    if segments := read_whisperx_labels(path, lines):
+        return segments, False
     if nist.is_rttm(lines):
         return nist.read_rttm(path, lines), False
     if nist.is_stm(path, lines):

@@ -23,6 +23,10 @@ HEADINGS = {name: spellings.split() for name, spellings in _SPELLINGS.items()}
 
 UNITS = dict.fromkeys(["s", "sec", "secs", "seconds"], 1.0)
 UNITS |= dict.fromkeys(["ms", "msec", "milliseconds"], 1e-3) | {"min": 60.0, "minutes": 60.0}
+NON_SPEECH = frozenset({"non-speech", "nonspeech", "non_speech", "no speech", "silence", "silent"})
+"""What speech detectors call a pause. Nobody has such a name."""
+PAUSES = NON_SPEECH | {"sil", "sp", "<sil>", "<eps>", "<p:>"}
+"""What stands in a pause in place of words. Forced aligners write the further ones."""
 WORDS = frozenset({"text", "words", "word", "transcript", "transcription", "annotation"})
 # These columns name neither a speaker nor a recording, so ignoring them needs no warning.
 _HARMLESS = WORDS | set(

@@ -14,7 +14,10 @@ _RTTM_TYPES = re.compile(
     r"""|EDIT|IP|SU|CB|A/P)[\s",;]""",
     re.IGNORECASE,
 )
-_NOT_A_NAME = re.compile(r"<?NA>?|-|[0-9]*[.,][0-9]+", re.IGNORECASE)
+# After the name come a confidence, from 0 to 1, and in newer files a look-ahead time.
+_ABSENT_OR_FRACTION = r"<?NA>?|NaN|-|[-+]?(?:\d*[.,]\d+|\d+\.|[\d.]+e[-+]?\d+)"
+_AFTER_NAME = re.compile(rf" (?:{_ABSENT_OR_FRACTION})(?: (?:{_ABSENT_OR_FRACTION}|\d+))?$", re.I)
+_WHOLE_CONFIDENCE = re.compile(r"(.+) [01]")
 _DAMAGED = re.compile(r"<NA>|\d[.,]\d+[\s,;]+\d+[.,]\d", re.IGNORECASE)
 _STM = re.compile(r"\s*(\S+)\s+(\S+)\s+(\S+)\s+([\d.,]+)\s+([\d.,]+)(?:\s+(.*))?")
 _STM_CHANNEL = re.compile(r"[A-Z]|[A-Za-z]*\d+|<?NA>?")
@@ -38,15 +41,23 @@ def _rttm_segment(line: Line) -> Segment | None:
         if start is None or duration is None:
             continue
         if seconds(words[i + 2]) is None and seconds(words[i + 3]) is None:
-            # The name is followed by a confidence and, in newer files, a look-ahead.
-            name = words[i + 4 :]
-            for _ in range(2):
-                if len(name) > 1 and _NOT_A_NAME.fullmatch(name[-1]):
-                    del name[-1]
-            speaker = " ".join(word for word in name if word.upper() != "<NA>")
+            name = _AFTER_NAME.sub("", " ".join(words[i + 4 :]))
+            speaker = " ".join(word for word in name.split() if word.upper() != "<NA>")
             recording = tidy(" ".join(words[1 : i - 1]))
             return Segment(start, round(start + duration, 9), tidy(speaker), recording=recording)
     return None
+
+
+def _without_whole_confidences(segments: list[Segment], lines: list[Line]) -> list[Segment]:
+    """Read "A 1" as the speaker A with a confidence of 1, unless names end in numbers here."""
+    names = {segment.speaker for segment in segments}
+    short = {name: match[1] for name in names if (match := _WHOLE_CONFIDENCE.fullmatch(name))}
+    numbered = r" (?:[2-9]|\d\d+)$|^(?:speaker|spk|talker) \d+$"
+    if not short or any(re.search(numbered, name, re.I) for name in names):
+        return segments
+    if any(re.search(r" [01]\s+<NA>\s+<NA>\s*$", line.text) for line in lines):
+        return segments  # Both later fields are there, so the number is part of the name.
+    return [s._replace(speaker=short.get(s.speaker, s.speaker)) for s in segments]
 
 
 def read_rttm(path: Path, lines: list[Line]) -> list[Segment]:
@@ -68,7 +79,7 @@ def read_rttm(path: Path, lines: list[Line]) -> list[Segment]:
             raise line.error(
                 path, "expected SPEAKER recording channel start duration <NA> <NA> name."
             )
-    return segments
+    return _without_whole_confidences(segments, lines)
 
 
 def rttm_name(name: str) -> str:

@@ -1,23 +1,24 @@
 """Praat's TextGrid, long or short. Both hold the same strings and numbers in the same order."""
 
 import re
-from collections.abc import Iterator
 from pathlib import Path
 
 from torchive.io._errors import InputError
 from torchive.io._tables import number
-from torchive.io.labels.columns import check_count
+from torchive.io.labels.columns import PAUSES, check_count
 from torchive.io.names import fold, tidy
 from torchive.segments import Segment
 
 _VALUE = re.compile(r'"((?:[^"]++|"")*+)"|!.*|(?<![^\s=])([-+]?[.\d][^\s"!]*)')
-# What Praat's silence detector and forced aligners write in a pause.
-_PAUSES = frozenset({"", "silent", "silence", "sil", "sp", "<sil>", "<eps>", "<p:>"})
-_ALIGNED = re.compile(r"(?:(.*) - )?(?:words?|phones?|silences)", re.IGNORECASE)
+# The tiers of forced aligners (Montreal, FAVE, MAUS) and of Praat's speech detectors. They name a
+# level of annotation, after the speaker's name if there is one.
+_LEVEL = re.compile(
+    r"(?:(.*) - )?(?:(utterances?|TRN)|(?:word|phone|syllable)s?|(?:\w+-)?MAU|silences|VAD)", re.I
+)
 
 
-def read_textgrid(path: Path, text: str) -> Iterator[Segment]:
-    """Yield the intervals that hold text. A tier is a speaker, unless its name says otherwise."""
+def read_textgrid(path: Path, text: str) -> list[Segment]:
+    """Return the intervals that hold text. A tier is a speaker, unless its name says otherwise."""
     values = (m for m in _VALUE.finditer(text, max(text.find('"ooText'), 0)) if m.lastindex)
 
     def take(group: int, what: str) -> str:
@@ -39,18 +40,22 @@ def read_textgrid(path: Path, text: str) -> Iterator[Segment]:
         raise InputError(f"{path} holds a Praat {held[:40]!r}, not a TextGrid.")
     amount(), amount()
     total = 0
+    segments: list[Segment] = []
+    utterances: list[Segment] = []
     for _ in range(int(amount())):
         kind, name, _, _, size = string(), string(), amount(), amount(), int(amount())
         check_count(path, total := total + max(size, 1), "intervals")
-        aligned = _ALIGNED.fullmatch(name)
+        level = _LEVEL.fullmatch(name)
+        speaker = (level[1] or "") if level else name
         for _ in range(size):
             start = amount()
             end, mark = amount() if kind == "IntervalTier" else start, string()
-            if fold(mark) in _PAUSES:
-                continue
-            if fold(name) in ("speaker", "speakers"):
-                yield Segment(start, end, mark)
-            else:
-                yield Segment(start, end, (aligned[1] or "") if aligned else name, mark)
+            if mark and fold(mark) not in PAUSES:
+                who = mark if fold(name) in ("speaker", "speakers") else speaker
+                tier = utterances if level and level[2] else segments
+                tier.append(Segment(start, end, who, mark))
     if next(values, None):
         raise InputError(f"{path} goes on after the tiers that it counts. Save it again in Praat.")
+    # An aligner's utterance includes its pauses, so it counts only where there are no words.
+    aligned = {segment.speaker for segment in segments}
+    return segments + [segment for segment in utterances if segment.speaker not in aligned]

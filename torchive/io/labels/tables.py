@@ -1,12 +1,13 @@
 """Spans in rows: Audacity's labels, spreadsheets, and the exports of ELAN and Whisper."""
 
 import re
+from collections.abc import Iterator
 from itertools import takewhile
 from pathlib import Path
 from statistics import median
 
 from torchive.io._errors import warn
-from torchive.io._tables import Column, Row, Table, read_table, seconds, without_totals
+from torchive.io._tables import Column, Row, Table, number, read_table, seconds, without_totals
 from torchive.io._text import Line
 from torchive.io.labels.columns import (
     HEADINGS,
@@ -22,6 +23,10 @@ from torchive.segments import Segment
 _TWO_TIMES = r"""[\s,;|"]+\d[-+\d.:eE]*(?:,\d+)?[\s,;|"]+\d"""
 _NUMBERED = re.compile(rf'\s*"?#\d+{_TWO_TIMES}')  # This is a row of the speaker "#1".
 _DOUBTFUL = re.compile(rf'\s*"?(?:#\d+"?[,;\t|]|[#%][^\W\d].{{0,200}}?{_TWO_TIMES})')
+_WHISPERX = re.compile(r"\s*(\d+(?:[.,]\d*)?)\t(\d+(?:[.,]\d*)?)\t(?:\[\[(.{1,200}?)\]\])?(.*)")
+_OPEN_CELL = re.compile(r'(?:^|[,;\t|]) ?"(?:[^"]|"")*+$')
+_HAS_TIMES = re.compile(r"(?:^|[,;\t|])\d[\d.:]*+[,;\t|] ?\d[\d.:]*+(?:[,;\t|]|$)")
+_LONGEST_CELL = 50  # lines
 _LONGEST_TURN = 100  # seconds; if most transcribed spans are longer, they count milliseconds
 Cells = dict[str, str]  # a row's unused cells, by heading
 
@@ -30,8 +35,41 @@ class _NoComment(Line):
     has_content = True
 
 
+def read_whisperx_labels(path: Path, lines: list[Line]) -> list[Segment]:
+    """Read WhisperX's ``.aud``, Audacity labels of ``[[speaker]]words``, or return no segments."""
+    rows = [(line, _WHISPERX.fullmatch(line.text)) for line in lines if line.has_content]
+    found = [row for _, row in rows if row]
+    # Without diarization there are no brackets, and only the punctuation tells words from names.
+    sentences = sum(row[4].rstrip().endswith(tuple(".,?!。？！")) for row in found)
+    is_transcript = path.suffix.lower() == ".aud" and 2 * sentences > len(found)
+    if not is_transcript and not any(row[3] for row in found):
+        return []
+    for line in (line for line, row in rows if not row and re.search(r"\d[.,]\d", line.text)):
+        raise line.error(path, "expected a start, an end and the words, with tabs between them.")
+    return [Segment(number(r[1]) or 0, number(r[2]) or 0, tidy(r[3] or ""), r[4]) for r in found]
+
+
+def _join_quoted(lines: list[Line]) -> Iterator[Line]:
+    """Yield a row whose quoted cell holds line breaks as one line."""
+    position = 0
+    while position < len(lines):
+        line, count = lines[position], 1
+        if line.text.count('"') % 2 and _OPEN_CELL.search(line.text) and line.has_content:
+            for more, later in enumerate(lines[position + 1 : position + _LONGEST_CELL], 2):
+                # A stray quote in a file that does not quote must not swallow the next rows.
+                if _HAS_TIMES.search(later.text.partition('"')[0]):
+                    break
+                if not sum(x.text.count('"') for x in lines[position : position + more]) % 2:
+                    count = more
+                    break
+        yield Line(line.number, " ".join(x.text for x in lines[position : position + count]))
+        position += count
+
+
 def read_rows(path: Path, lines: list[Line]) -> list[Segment]:
-    lines = [_NoComment(*line) if _NUMBERED.match(line.text) else line for line in lines]
+    lines = [
+        _NoComment(*line) if _NUMBERED.match(line.text) else line for line in _join_quoted(lines)
+    ]
     comments = (line for line in lines if _DOUBTFUL.match(line.text) and not line.has_content)
     if doubtful := next(comments, None):
         note = "this is skipped as a comment. If it is a row, put its times before its name."
