@@ -19,9 +19,12 @@ def tones(channels=2, frames=32000, rate=16000):
     return (0.3 * np.sin(2 * np.pi * pitches * np.arange(frames) / rate)).astype(np.float32)
 
 
-def encode(path, tracks, codec, rate=16000, video=False, options=None, coding=None, clock=None):
+def encode(
+    path, tracks, codec, rate=16000, video=False, options=None, coding=None, clock=None, tags=None
+):
     """``clock(track, frame)`` gives the time of a frame, where it is not the frame's number."""
     with av.open(str(path), "w", options=options or {}) as container:
+        container.metadata.update(tags or {})
         streams = [
             container.add_stream(codec, rate, layout=LAYOUTS[len(t)], options=coding or {})
             for t in tracks

@@ -1,5 +1,8 @@
 """The order of channels, and the clock, in files that FFmpeg and libsndfile wrote."""
 
+import io
+
+import av
 import numpy as np
 import pytest
 import soundfile
@@ -167,3 +170,47 @@ def test_whole_numbers_never_clip(tmp_path):
     with pytest.warns(UserWarning, match="turned down by 6.0 dB"):
         write_audio(tmp_path / "a.wav", np.array([2.0, -1.0]), RATE, bits=16)
     np.testing.assert_allclose(soundfile.read(tmp_path / "a.wav")[0], [1, -0.5], atol=1e-4)
+
+
+@pytest.mark.parametrize("subtype", ["PCM_16", "PCM_24", "FLOAT"])
+@pytest.mark.parametrize("format", ["CAF", "W64"])
+def test_headers_that_libsndfile_repeats_in_a_pipe(tmp_path, format, subtype):
+    class Pipe(io.BytesIO):  # SoX gives libsndfile such a file.
+        def seek(self, *_):
+            return self.tell()
+
+    soundfile.write(pipe := Pipe(), noise(3).T, RATE, subtype, format=format)
+    (tmp_path / "in").write_bytes(pipe.getvalue())
+    np.testing.assert_array_equal(read_audio(tmp_path / "in")[0], noise(3))
+
+
+def test_lengths_that_a_pipe_left_open(tmp_path):
+    path = encode(tmp_path / "a.wav", [noise()], "pcm_s24le", options={"rf64": "always"})
+    data = path.read_bytes()
+    path.write_bytes(data[:20] + bytes(24) + data[44:])  # FFmpeg leaves "ds64" empty.
+    np.testing.assert_array_equal(read_audio(path)[0], noise())
+    soundfile.write(path := tmp_path / "a.aiff", noise().T, RATE)
+    data = path.read_bytes()
+    at = data.index(b"SSND") + 4
+    path.write_bytes(data[:at] + bytes.fromhex("7f000008") + data[at + 4 :])  # SoX's guess
+    np.testing.assert_array_equal(read_audio(path)[0], noise())
+
+
+@pytest.mark.parametrize("bits", [16, 24, 32])
+def test_matroska_with_more_channels_than_ffmpeg_converts(tmp_path, bits):
+    (path := tmp_path / "a.mka").write_bytes(matroska(noise(70, 2000), bits))
+    np.testing.assert_array_equal(read_audio(path)[0], noise(70, 2000))
+
+
+def matroska(samples, bits):
+    """Mux the samples as they are, since FFmpeg's encoders would need its converter."""
+    wav, file = io.BytesIO(), io.BytesIO()
+    soundfile.write(wav, samples.T, RATE, {32: "FLOAT"}.get(bits, f"PCM_{bits}"), format="WAV")
+    wav.seek(0)
+    with av.open(wav) as source, av.open(file, "w", "matroska") as output:
+        stream = output.add_stream_from_template(source.streams[0])
+        for packet in source.demux():
+            if packet.size:
+                packet.stream = stream
+                output.mux(packet)
+    return file.getvalue()

@@ -284,3 +284,48 @@ def test_labels_of_another_recording_and_a_row_of_totals(read):
 def test_a_message_says_what_a_file_seems_to_be(read, text, reader, message):
     with pytest.raises(InputError, match=message), warnings.catch_warnings(action="ignore"):
         read(text, reader)
+
+
+def grid(**tiers):
+    """Return a short TextGrid in which each tier has a mark for each second."""
+    text = f'File type = "ooTextFile"\n"TextGrid" 0 9 <exists> {len(tiers)}\n'
+    for name, marks in tiers.items():
+        text += f'"IntervalTier" "{name}" 0 9 {len(marks)}\n'
+        text += "".join(f'{i} {i + 1} "{mark}"\n' for i, mark in enumerate(marks))
+    return text
+
+
+def rttm(*ends):
+    return "".join(f"SPEAKER m 1 {2 * i} 1 <NA> <NA> {end}\n" for i, end in enumerate(ends))
+
+
+FIRST, SECOND, BOTH = [(0, 1)], [(2, 3)], [(0, 1), (2, 3)]
+ALIGNED = {"A - words": ["hi", "", "ho"], "A - utterances": ["hi ho"] * 3, "B - utterances": ["x"]}
+
+
+@pytest.mark.parametrize(
+    ("name", "text", "expected"),
+    [
+        ("a.TextGrid", grid(VAD=["speech", "non-speech", "speech"]), {None: BOTH}),
+        ("a.TextGrid", grid(A=["hi", "Non-speech"], VAD=["speech"]), {"A": FIRST}),
+        ("a.TextGrid", grid(**ALIGNED), {"A": BOTH, "B": FIRST}),
+        ("a.TextGrid", grid(**{"ORT-MAU": ["hi"], "MAU": ["h", "<p:>"]}), {None: FIRST}),
+        ("a.txt", "0\t1\tspeech\n1\t2\tnon-speech\n2\t3\tspeech\n", {"speech": BOTH}),
+        ("a.txt", "tmin\ttier\ttext\ttmax\n0\tA\tsounding\t1\n1\tA\tsilent\t2\n", {"A": FIRST}),
+        ("a.txt", '0\t1\t[[A]]"So; 1, 2\n1\t2\tWho?\n2\t3\t[[B]]\n', {"A": FIRST, "B": SECOND}),
+        ("a.aud", "0.0\t1.0\tShall we begin?\n2.0\t3.0\tYes.\n", {None: BOTH}),
+        ("a.aud", "0.0\t1.0\tAna\n2.0\t3.0\tBo\n", {"Ana": FIRST, "Bo": SECOND}),
+        ("a.rttm", rttm("A 1", "A 0.8"), {"A": BOTH}),
+        ("a.rttm", rttm("A 0 <NA>", "A 1e-05 3"), {"A": BOTH}),
+        ("a.rttm", rttm("Speaker 0", "Speaker 1"), {"Speaker 0": FIRST, "Speaker 1": SECOND}),
+        ("a.rttm", rttm("Seat 1 <NA>", "Seat 2 <NA>"), {"Seat 1": FIRST, "Seat 2": SECOND}),
+        ("a.rttm", rttm("G 0 <NA> <NA>", "G 1 <NA> <NA>"), {"G 0": FIRST, "G 1": SECOND}),
+        ("a.csv", 'text,start,end,who\n"a\n\n# ""b""\nc",0,1,A\nd,2,3,A\n', {"A": BOTH}),
+        ("a.csv", 'start;end;who;text\n0;1;A;"a\n1,000 b"\n2;3;A;"c\nd"\n', {"A": BOTH}),
+        ("a.tsv", 'start\tend\ttext\n0\t1\t"Well,\n2\t3\tyes."\n', {None: BOTH}),
+    ],
+)
+def test_what_detectors_aligners_and_transcribers_write(tmp_path, name, text, expected):
+    (tmp_path / name).write_text(text)
+    labels = read_labels(tmp_path / name)
+    assert {who: labels.select(who)[0] for who in labels.speakers or [None]} == expected

@@ -88,7 +88,7 @@ def test_tracks_of_a_video(tmp_path):
     path = encode(tmp_path / "a.mov", list(samples[:, None]), "pcm_s16le", video=True)
     np.testing.assert_array_equal(read_audio(path)[0], samples)
     path = encode(tmp_path / "b.mov", [samples[:1], samples[1:]], "pcm_s16le")
-    with pytest.warns(UserWarning, match="Track 2, with 2 channels"):
+    with pytest.warns(UserWarning, match="Track 1, with 2 channels.*--track N"):
         np.testing.assert_array_equal(read_audio(path)[0], samples[1:])
     with pytest.raises(InputError, match="no audio track"):
         read_audio(encode(tmp_path / "c.mp4", [], "aac", video=True))

@@ -2,28 +2,39 @@ import errno
 import os
 import signal
 
+import av
 import numpy as np
 import pytest
 import soundfile
 from scipy.io import wavfile
 
-from tests.io.media import noise, tones
-from torchive.io import OUTPUT_SUFFIXES, AudioWriter, InputError, read_audio, write_audio, writing
+from tests.io.media import encode, noise, tones
+from torchive.io import (
+    OUTPUT_SUFFIXES,
+    AudioWriter,
+    InputError,
+    open_audio,
+    read_audio,
+    write_audio,
+    writing,
+)
 from torchive.io.atomic import atomic_file
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
 
-@pytest.mark.parametrize("suffix", sorted(OUTPUT_SUFFIXES))
+@pytest.mark.parametrize("suffix", sorted(OUTPUT_SUFFIXES - {".m2ts", ".mts", ".mxf"}))
 def test_every_format_keeps_length_alignment_and_level(tmp_path, suffix):
-    samples, path = tones(), tmp_path / "new" / f"é a{suffix.upper()}"
-    with AudioWriter(path, 16000) as writer:
+    samples, path = tones(rate=48000), tmp_path / "new" / f"é a{suffix.upper()}"
+    with AudioWriter(path, 48000) as writer:
         for block in np.array_split(samples, 3, axis=1):
             writer.write(block)
             assert not path.exists()
-    written, rate = soundfile.read(path)
-    assert rate == 16000
-    assert np.std(written.T - samples) < (0.02 if suffix in (".mp3", ".ogg", ".opus") else 1e-6)
+    format, subtype = writing._ENCODINGS[suffix]
+    written, rate = (soundfile.read(path)[0].T, 48000) if format.isupper() else read_audio(path)
+    assert rate == 48000
+    error = 1e-6 if subtype in ("FLOAT", "PCM_24") else 1e-4 if subtype == "PCM_16" else 0.02
+    assert np.std(written - samples) < error
     assert list(path.parent.iterdir()) == [path]
 
 
@@ -54,7 +65,7 @@ def test_wav_becomes_rf64_past_the_limit(tmp_path, monkeypatch):
 @pytest.mark.parametrize("frames", [2**30 - 30, 2**30, 2**32 + 5])
 def test_headers_around_4_gb(tmp_path, frames):
     with (tmp_path / "a.wav").open("wb") as file:
-        file.truncate(file.write(writing._wav_header(frames, 1, 48000)) + 4 * frames)
+        file.truncate(file.write(writing._wav_header(frames, 1, 48000, 0)) + 4 * frames)
     assert soundfile.info(tmp_path / "a.wav").frames == frames
     (tmp_path / "a.wav").unlink()
 
@@ -86,6 +97,32 @@ def test_a_full_disk_names_the_file_and_leaves_nothing(tmp_path, name, frames, l
         signal.signal(signal.SIGXFSZ, handler)
     assert (caught.value.errno, caught.value.filename) == (errno.EFBIG, str(tmp_path / name))
     assert not list(tmp_path.iterdir())
+
+
+def bext_of(path):
+    """Return the originator and time reference, as FFmpeg reads them."""
+    with av.open(str(path)) as file:
+        return file.metadata.get("encoded_by"), int(file.metadata.get("time_reference", -1))
+
+
+@pytest.mark.parametrize("limit", [2**32 - 1, 1000], ids=["RIFF", "RF64"])
+@pytest.mark.parametrize("options", [{}, {"bits": 16}, {"bits": 24}, {"loudness": -30}], ids=str)
+def test_broadcast_wav_keeps_its_place_on_the_timeline(tmp_path, monkeypatch, options, limit):
+    monkeypatch.setattr(writing, "_RIFF_LIMIT", limit)
+    late = 23 * 3600  # At 96 kHz that passes 32 bits.
+    tags = {"time_reference": str(late * 96000), "originator": "Recorder"}
+    encode(
+        tmp_path / "in.wav", [noise()], "pcm_s16le", 96000, options={"write_bext": "1"}, tags=tags
+    )
+    source, path, plain = open_audio(tmp_path / "in.wav"), tmp_path / "a.wav", tmp_path / "b.wav"
+    write_audio(path, noise(), 44100, source=source, span=(2.0, 3.0), **options)
+    write_audio(plain, noise(), 44100, **options)
+    assert (bext_of(path), bext_of(plain)) == (("Recorder", (late + 2) * 44100), (None, -1))
+    with pytest.warns(wavfile.WavFileWarning, match="not understood"):  # SciPy skips "bext".
+        np.testing.assert_array_equal(wavfile.read(path)[1], wavfile.read(plain)[1])
+    np.testing.assert_array_equal(read_audio(path)[0], read_audio(plain)[0])
+    write_audio(plain, noise(), 44100, source=open_audio(path))
+    assert bext_of(plain) == bext_of(path)
 
 
 def test_what_a_killed_writer_left_is_cleared(tmp_path):
@@ -128,6 +165,7 @@ def test_bad_samples(tmp_path, samples, message):
     ("name", "rate", "message"),
     [
         ("a.txt", 16000, "must end in"),
+        ("a.mxf", 16000, "16000 Hz"),
         ("a.opus", 44100, "44100 Hz"),
         ("a.mp3", 96000, "96000 Hz"),
         ("a.ogg", 384000, "384000 Hz"),

@@ -75,7 +75,7 @@ class Muxer:
         try:
             with ExitStack() as stack:
                 film = self._source and stack.enter_context(open_container(self._source, copy=True))
-                output = stack.enter_context(self._open(file))
+                output = stack.enter_context(self._open(file, rate))
                 if film:
                     targets = self._add_streams(film, output, rate, channels)
                     sound = targets.pop(self._replaced[0])
@@ -91,10 +91,11 @@ class Muxer:
             ) from None
 
     @contextmanager
-    def _open(self, file: IO[bytes] | None) -> Iterator[Any]:
+    def _open(self, file: IO[bytes] | None, rate: int) -> Iterator[Any]:
         """Yield the output. Without a file it is a trial of the header, which may fail to end."""
         # Without "bitexact", Matroska gets random ids, and equal outputs are not equal files.
-        options = {"fflags": "+bitexact"}
+        # MP4 would round the sound's start and length to milliseconds.
+        options = {"fflags": "+bitexact", "movie_timescale": str(rate)}
         output = av.open(file or io.BytesIO(), "w", self._format, container_options=options)
         try:
             yield output
@@ -129,7 +130,7 @@ class Muxer:
         if stream.type == "data" and not stream.name:  # FFmpeg would write an unreadable track.
             return False
         try:
-            with self._open(None) as output:
+            with self._open(None, 48000) as output:
                 self._add_copy(output, stream)
                 self._add_sound(output, 48000, 1)
                 output.start_encoding()

@@ -99,7 +99,7 @@ def read_labels(
             spans.setdefault(name, []).append((segment.start, segment.end))
     if not spans:
         raise InputError(
-            f"{path} has only pauses, or point labels, which have no length. Mark each stretch of "
+            f"{path} has only point labels, which have no length, or pauses. Mark each stretch of "
             "speech as a region."
         )
     return Labels(path, spans)
