@@ -16,6 +16,7 @@ from typing import Any
 from torchive import __version__
 from torchive._extras import require
 from torchive.batch.processes import Finished, OnAdvance, Worker
+from torchive.batch.sending import store
 from torchive.batch.task import Job, Outcome, SetupError, Work, explain, failure
 
 _SECONDS_BETWEEN_EVENTS = 1.0
@@ -30,6 +31,7 @@ def run_on_cluster(
 ) -> Finished:
     """Do the jobs on the cluster at ``scheduler``, and yield them as they finish."""
     distributed = require("distributed", "cluster")
+    work = store(work, staging)
     try:
         client = distributed.Client(scheduler, set_as_default=False)
     except (OSError, ValueError) as error:

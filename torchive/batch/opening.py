@@ -24,19 +24,19 @@ def open_microphones(task: Task, settings: BatchSettings) -> tuple[list[AudioRea
         used = [cut[channel] for channel in chosen]
     place = chosen.index(settings.reference) if chosen else settings.reference
     if settings.sync:
-        readers = open_devices(files, used)  # They give the channels in the order of the files.
+        readers = open_devices(files, used, settings.track)  # The channels keep the files' order.
         numbers = [number for reader in readers for number in reader.numbers]
         return readers, numbers.index(used[place]) if used and place < len(used) else place
-    reader = open_audio(files, channels=used)
+    reader = open_audio(files, channels=used, track=settings.track)
     if reader.lfe and not chosen and place not in reader.lfe:
         place -= sum(channel < place for channel in reader.lfe)
         used = [number for k, number in enumerate(reader.numbers) if k not in reader.lfe]
-        reader = open_audio(files, channels=used)
+        reader = open_audio(files, channels=used, track=settings.track)
     return [reader], place
 
 
-def read_guidance(task: Task, numbers: tuple[int, ...]) -> dict[str, Any]:
-    """Return the arguments of the pipeline's ``Guidance``, for the channels with these numbers."""
+def read_guidance(task: Task, settings: BatchSettings, numbers: tuple[int, ...]) -> dict[str, Any]:
+    """Return the arguments of the pipeline's ``Guidance``, for the channels with ``numbers``."""
     guidance, context = task.guidance.given, task.context
     speaker = guidance.pop("speaker", None)
     if task.guidance.activity or context.speaker:
@@ -53,7 +53,8 @@ def read_guidance(task: Task, numbers: tuple[int, ...]) -> dict[str, Any]:
     if path := task.guidance.array:
         # The file lists all the recording's microphones, those of the cut, or those in use.
         guidance["array"] = array = read_array(path)
-        count = sum(file.channels for file in open_devices(task.utterance.mixture))
+        files = open_devices(task.utterance.mixture, None, settings.track)
+        count = sum(file.channels for file in files)
         for listed in (range(count), task.utterance.channels or ()):
             if len(array) == len(listed):
                 return guidance | {"array": array[[listed.index(number) for number in numbers]]}

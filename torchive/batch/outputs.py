@@ -14,7 +14,7 @@ import soxr
 
 from torchive.batch.settings import BatchSettings
 from torchive.batch.task import WHOLE, Outcome, Task
-from torchive.io import AudioWriter
+from torchive.io import AudioReader, AudioWriter
 from torchive.io.excerpts import in_frames
 from torchive.io.record import sha256_of
 from torchive.io.report import coarse_curve
@@ -36,6 +36,16 @@ def collect_warnings(notes: list[str]) -> Iterator[None]:
 def staged_path(task: Task, staging: Path) -> Path:
     """Return a new temporary name, because a cluster may try one task twice at the same time."""
     return staging / f"{uuid.uuid4().hex}{Path(task.output).suffix}"
+
+
+def open_writer(
+    path: Path, task: Task, source: AudioReader, settings: BatchSettings
+) -> AudioWriter:
+    """Return the writer of a task's audio. It touches no file until it is entered."""
+    rate = settings.sample_rate or source.sample_rate
+    return AudioWriter(
+        path, rate, bits=settings.bits, loudness=settings.loudness, source=source, span=task.span
+    )
 
 
 def check_span(task: Task, length: float) -> str | None:
@@ -65,7 +75,7 @@ class TrackWriter:
     """Writes each task's segment of one track, which begins at the start of the tasks' window.
 
     Args:
-        rate: the track's sample rate.
+        source: the recording, which has the track's sample rate.
         unfinished: discards the files that are still open when it is left with an error.
     """
 
@@ -73,17 +83,17 @@ class TrackWriter:
         self,
         tasks: Sequence[Task],
         staging: Path,
-        rate: int,
+        source: AudioReader,
         settings: BatchSettings,
         unfinished: ExitStack,
     ) -> None:
-        wanted = settings.sample_rate or rate
+        rate, wanted = source.sample_rate, settings.sample_rate or source.sample_rate
         origin = round(tasks[0].context.window[0] * wanted)
         self._files: list[_File] = []
         for task in tasks:
             start, count = in_frames(task.span or WHOLE, wanted)
             stop = math.inf if count is None else start - origin + count
-            writer = AudioWriter(staged_path(task, staging), wanted, bits=settings.bits)
+            writer = open_writer(staged_path(task, staging), task, source, settings)
             self._files.append(_File(task, writer, start - origin, stop))
         self._waiting = sorted(self._files, key=lambda file: -file.start)
         self._current: list[_File] = []

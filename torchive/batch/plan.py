@@ -12,15 +12,19 @@ from torchive.batch.settings import BatchSettings
 from torchive.batch.streams import STDOUT
 from torchive.batch.task import GuidanceOptions, Task
 from torchive.io import AUDIO_SUFFIXES, OUTPUT_SUFFIXES, InputError
+from torchive.io.writing import same_suffix
 
-FORMATS = tuple(sorted(suffix[1:] for suffix in OUTPUT_SUFFIXES))
+FORMATS = (*sorted(suffix[1:] for suffix in OUTPUT_SUFFIXES), "same")
 # Each kind of guidance, and the option that is used only together with it.
 _COMPANIONS = {"activity": "speaker", "enrollment": None, "direction": "array", "pilot": None}
 _NO_ARRAY = "a direction needs the positions of the microphones: add --array FILE"
 
 
 def split_output(output: str | os.PathLike[str], format: str | None) -> tuple[Path, str, str]:
-    """Return the output folder, the stem of the one output (or ``""``), and the suffix."""
+    """Return the output folder, the stem of the one output (or ``""``), and the suffix.
+
+    The suffix is empty if each output takes that of its input.
+    """
     path, text = Path(output), os.fspath(output)
     if not text:
         raise ValueError("the output is empty: name a file such as talker.wav, or a folder")
@@ -30,10 +34,10 @@ def split_output(output: str | os.PathLike[str], format: str | None) -> tuple[Pa
     if text.endswith(("/", os.sep)) or path.is_dir() or suffix not in AUDIO_SUFFIXES:
         if path.exists() and not path.is_dir():
             raise InputError(f"{path} is not a folder. Name a folder, or a file like talker.wav.")
-        return path, "", f".{format or 'wav'}"
+        return path, "", "" if format == "same" else f".{format or 'wav'}"
     if suffix[1:] not in FORMATS:
-        raise ValueError(f"cannot write {path}: the formats are {', '.join(FORMATS)}")
-    if format and format != suffix[1:]:
+        raise ValueError(f"cannot write {path}: the formats are {', '.join(FORMATS[:-1])}")
+    if format not in (None, "same", suffix[1:]):
         raise ValueError(f"{path} is not a name for the {format} format: change one of the two")
     return path.parent, path.stem, path.suffix
 
@@ -43,7 +47,7 @@ def plan(tasks: Sequence[Task], stem: str, suffix: str, settings: BatchSettings)
 
     Args:
         stem: the name of the only output, if the user gave one.
-        suffix: the suffix of every audio output.
+        suffix: the suffix of every audio output, or empty for that of each input.
     """
     if stem and len(tasks) > 1:
         name = stem if stem == STDOUT else stem + suffix
@@ -54,7 +58,8 @@ def plan(tasks: Sequence[Task], stem: str, suffix: str, settings: BatchSettings)
     if stem:
         tasks = [replace(tasks[0], stem=stem, index=None)]
     guide = "none" if settings.wanted == "everyone" else settings.guide
-    tasks = [_guided(replace(task, suffix=suffix), settings.guidance, guide) for task in tasks]
+    tasks = [replace(task, suffix=suffix or _own_suffix(task)) for task in tasks]
+    tasks = [_guided(task, settings.guidance, guide) for task in tasks]
     _check_options_are_used(tasks, settings)
     if settings.wanted == "all_speakers":
         tasks = [track for task in tasks for track in for_each_speaker(task)]
@@ -64,6 +69,10 @@ def plan(tasks: Sequence[Task], stem: str, suffix: str, settings: BatchSettings)
         raise ValueError("the speakers cannot share standard output: use --speaker or --everyone")
     by_turns = settings.wanted == "talker" and guide in (None, "activity")
     return in_context(tasks, by_turns=by_turns)
+
+
+def _own_suffix(task: Task) -> str:
+    return same_suffix(task.utterance.mixture[0]) if task.utterance.mixture else ".wav"
 
 
 def _guided(task: Task, defaults: GuidanceOptions, guide: str | None) -> Task:

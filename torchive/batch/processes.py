@@ -19,6 +19,7 @@ from functools import partial
 from pathlib import Path
 from typing import IO, Any
 
+from torchive.batch.sending import store
 from torchive.batch.task import Advance, Job, Outcome, SetupError, Work, failure
 
 # Ctrl-C reaches the whole process group, and it is the parent that decides what happens.
@@ -46,7 +47,7 @@ def run_locally(
             yield job, work(job, staging, partial(on_advance, job))
         return
 
-    count = min(processes, len(jobs))
+    work, count = store(work, staging), min(processes, len(jobs))
     workers = [Worker(max(1, _cores() // count) if count > 1 else None) for _ in range(count)]
     idle = list(workers)
 

@@ -8,7 +8,7 @@ from dataclasses import replace
 from functools import partial
 from itertools import chain
 from pathlib import Path
-from typing import Literal
+from typing import TYPE_CHECKING, Literal
 
 from torchive.batch import streams
 from torchive.batch.cluster import run_on_cluster
@@ -21,13 +21,19 @@ from torchive.batch.progress import Progress, announce
 from torchive.batch.publishing import Publisher
 from torchive.batch.reporting import report_items
 from torchive.batch.segments import as_jobs
-from torchive.batch.settings import BatchSettings, existing, plain
+from torchive.batch.settings import BatchSettings, existing, model_option, plain
 from torchive.batch.task import FileResult, GuidanceOptions, Task
 from torchive.batch.work import run_job
 from torchive.io import AudioWriter
 from torchive.io.corpora import KALDI
+from torchive.io.reading import valid_track
 from torchive.io.record import Record
 from torchive.io.report import check_report, write_report
+
+if TYPE_CHECKING:
+    from torch import nn
+
+    from torchive import OGIVEExtractor, PostFilter
 
 AnyPath = str | os.PathLike[str]
 
@@ -38,7 +44,7 @@ def extract_files(
     *,
     merge: bool = False,
     blind: bool = False,
-    model: AnyPath | None = None,
+    model: "AnyPath | OGIVEExtractor | None" = None,
     activity: AnyPath | None = None,
     speaker: str | None = None,
     all_speakers: bool = False,
@@ -62,9 +68,12 @@ def extract_files(
     dereverb: bool = False,
     denoise: bool = False,
     max_attenuation: float | None = None,
-    postfilter: AnyPath | None = None,
+    postfilter: "AnyPath | PostFilter | None" = None,
     speakers: int | None = None,
     everyone: bool = False,
+    pilot_network: "str | nn.Module | None" = None,
+    track: int | Literal["all"] | None = None,
+    loudness: float | None = None,
 ) -> list[FileResult]:
     """Extract a talker, or all, from each recording, as ``torchive extract`` does.
 
@@ -77,7 +86,7 @@ def extract_files(
         output: a folder, or an audio file for a single recording. ``"-"`` is standard output.
         merge: the inputs are the microphones of one recording.
         blind: use no network.
-        model: a saved model, or the name of a shipped one, to use instead of the default.
+        model: an extractor, a saved one, or the name of a shipped one, in place of the default.
         activity: a file that says when the talker speaks. Like all guidance here, it serves
             every recording that has none of its kind in a manifest.
         speaker: whose spans in the activity file to follow.
@@ -96,7 +105,8 @@ def extract_files(
         device: where torch computes.
         jobs: worker processes. With 0, or with one output to make, this process does the work.
         scheduler: the address of a Dask scheduler, whose workers do the work instead.
-        format: the suffix of the outputs, like ``"flac"``. The default is ``"wav"``.
+        format: the suffix of the outputs, like ``"flac"``, or ``"same"`` for each input's own.
+            The default is ``"wav"``.
         overwrite: replace files that torchive did not write. Inputs are never replaced.
         report: an HTML page to write, with players and spectrograms.
         progress: print warnings and failures as they come, and a bar on a terminal.
@@ -106,9 +116,13 @@ def extract_files(
         dereverb: remove the late reverberation first.
         denoise: end with a post-filter. With ``dereverb`` too, this is ``torchive enhance``.
         max_attenuation: in dB, the most by which the post-filter turns anything down.
-        postfilter: a saved post-filter to use instead of the shipped one.
+        postfilter: a post-filter, or a saved one, in place of the shipped one.
         speakers: how many people ``all_speakers`` or ``everyone`` is to find, if that is known.
         everyone: write one file with all the people, and without the noise.
+        pilot_network: for a saved ``model`` whose network is your own, ``"module.Class"`` or an
+            instance of it.
+        track: the sound track of each file, counted from 0, or ``"all"`` to join them.
+        loudness: the integrated loudness that each output is brought to, in LUFS.
 
     Returns:
         One result for each output, in the order of the inputs. An RTTM comes after its tracks.
@@ -133,17 +147,20 @@ def extract_files(
         ),
         guide=guide,
         blind=blind,
-        model=existing("model", model),
+        model=model_option("model", model),
         device=str(device),
         channels=None if channels is None else tuple(map(int, channels)),
         reference_channel=reference_channel,
         sync=sync,
         dereverb=dereverb,
         denoise=denoise,
-        postfilter=existing("postfilter", postfilter),
+        postfilter=model_option("postfilter", postfilter),
         max_attenuation=plain(max_attenuation),
         bits=bits,
         sample_rate=plain(sample_rate),
+        pilot_network=pilot_network,
+        track=valid_track(track),
+        loudness=plain(loudness),
     )
     if jobs < 0:
         raise ValueError(f"--jobs is a number of processes, and cannot be {jobs}")
@@ -155,6 +172,8 @@ def extract_files(
     streams.check_streams(reads=reads, writes=writes)
     if reads and len(given) > 1:
         raise ValueError("- stands for standard input, and cannot go with other inputs")
+    if reads and format == "same":
+        raise ValueError("standard input has no suffix for --format same: name the format")
     if scheduler and (reads or writes):
         raise ValueError("a cluster cannot reach standard input or output: drop --scheduler")
 
@@ -163,7 +182,7 @@ def extract_files(
             scratch = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="torchive-")))
         folder, stem, suffix = split_output(scratch if writes else output, format)
         stem = streams.STDOUT if writes else stem
-        if bits or sample_rate:  # Refuse now what could not be written later.
+        if suffix and (bits or sample_rate):  # Refuse now what could not be written later.
             AudioWriter(f"{stem or '*'}{suffix}", sample_rate or 48000, bits=bits)
         record = Record(folder, overwrite=overwrite)
         if reads:
@@ -171,10 +190,12 @@ def extract_files(
         else:
             tasks = find_tasks(list(map(Path, given)), folder, record.is_output, merge=merge)
         tasks = plan(tasks, stem, suffix, settings)
-        if bits is None and suffix == ".wav" and any(task.index == KALDI for task in tasks):
-            settings = replace(settings, bits=16)  # Kaldi reads only 16-bit WAV.
+        kaldi = {task.suffix.lower() for task in tasks if task.index == KALDI}
+        if bits is None and kaldi and kaldi <= {".wav", ".flac"}:
+            settings = replace(settings, bits=16)  # Kaldi reads only 16-bit samples.
         check_outputs(tasks, folder, settings.model)
         check_indexes(tasks, record)
+        settings.recorded(tasks[0])  # A network that cannot be built fails before any writing.
         if report is not None:
             check_report(report, overwrite=overwrite)
             Path(report).parent.mkdir(parents=True, exist_ok=True)

@@ -1,27 +1,31 @@
 """The options that all files of a run share, their checks, and what the record keeps of them."""
 
-import hashlib
+import copy
 import math
 import os
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
 import torchive
 from torchive._arguments import count
+from torchive.batch import networks
 from torchive.batch.task import GuidanceOptions, Task
 from torchive.io import InputError
 from torchive.io.reading import MAX_RATE, MIN_RATE
+from torchive.io.writing import check_loudness
 from torchive.pipeline.settings import Settings
 
+if TYPE_CHECKING:
+    from torch import nn
+
+    from torchive.pipeline.models import Models
+
 GUIDES = ("none", "activity", "enrollment", "direction", "pilot")
-_SHIPPED = Path(torchive.__file__).with_name("weights")
-# The digest of a default model has always covered all of these, and records depend on it.
-_ALWAYS_DIGESTED = ("pilot-1", "pilot-2", "postfilter-1", "speech-1")
-# Other options are recorded only when they are used, so that older records still match.
+# The other options are recorded only when they are used, so that older records still match.
 _ALWAYS_RECORDED = ("blind", "model", "channels")
 # The device does not change the result. The others are recorded as they apply to each task.
 _NOT_SHARED = ("device", "guidance", "guide", "wanted", "speakers", "reference_channel")
@@ -42,11 +46,17 @@ class BatchSettings(Settings):
     channels: tuple[int, ...] | None = None
     bits: int | None = None
     sample_rate: int | None = None
+    pilot_network: "str | nn.Module | None" = None
+    track: int | Literal["all"] | None = None
+    loudness: float | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
         if self.guide not in (None, *GUIDES):
             raise ValueError(f"guide must be one of {', '.join(GUIDES)}, not {self.guide!r}")
+        if self.pilot_network is not None and not isinstance(self.model, Path):
+            raise ValueError("--pilot-network is the class of a saved model's network: add --model")
+        check_loudness(self.loudness)
         if self.max_attenuation == math.inf:
             raise ValueError("--max-attenuation must be finite: for no limit, leave it out")
         if (reference := self.reference) < 0:
@@ -72,6 +82,19 @@ class BatchSettings(Settings):
         if self.reference_channel is None or isinstance(self.reference_channel, str):
             return self.channels[0] if self.channels else 0
         return int(self.reference_channel)
+
+    @cached_property
+    def extractor(self) -> Any:
+        """The ``model``, which is built here if its network is the user's own class."""
+        if self.pilot_network is None:
+            return self.model
+        network = copy.deepcopy(self.pilot_network)  # The saved weights are loaded into it.
+        return torchive.OGIVEExtractor.from_pretrained(self.model, pilot_network=network)
+
+    @cached_property
+    def models(self) -> "Models":
+        """The loaded models. Each process that does work loads them once."""
+        return networks.load(replace(self, model=self.extractor, pilot_network=None))
 
     def for_pipeline(self, task: Task) -> Settings:
         """Return the pipeline's settings for a task. The reference is left to its models."""
@@ -106,27 +129,35 @@ class BatchSettings(Settings):
             if option.name not in _NOT_SHARED
             and (option.name in _ALWAYS_RECORDED or getattr(self, option.name) != option.default)
         }
-        files = [] if self.blind else _weight_files(self.model, "pilot")
-        files += _weight_files(self.postfilter, "postfilter") if self.denoise else []
-        digest = hashlib.sha256(b"".join(map(Path.read_bytes, files))).hexdigest()[:16]
-        return shared | {"reference_channel": self.reference, "weights": digest if files else None}
-
-
-def _weight_files(model: Any, role: str) -> list[Path]:
-    if model is None:
-        always = (_SHIPPED / f"{name}.safetensors" for name in _ALWAYS_DIGESTED)
-        return sorted({*filter(Path.exists, always), *_SHIPPED.glob(f"{role}-*.safetensors")})
-    return sorted(model.rglob("*.safetensors")) if model.is_dir() else [model]
+        used = {} if self.blind else {"pilot": self.extractor}
+        used |= {"postfilter": self.postfilter} if self.denoise else {}
+        for name, value in shared.items():
+            if hasattr(value, "state_dict"):  # A module is recorded by its class and its digest.
+                network = getattr(value, "pilot_network", None)
+                shared[name] = type(value if network is None else network).__name__
+        digest = networks.weights_digest(used)
+        return shared | {"reference_channel": self.reference, "weights": digest}
 
 
 def existing(flag: str, path: str | os.PathLike[str] | None) -> Path | None:
-    """Return an option's file as an absolute path. A shipped model may be given by its name."""
-    if path is None:
-        return None
-    shipped = [_SHIPPED / f"{path}.safetensors"] if flag in ("model", "postfilter") else []
-    for file in filter(os.path.exists, [path, *shipped]):
-        return Path(file).absolute()
-    raise InputError(f"--{flag} {os.fspath(path)}: no such file")
+    """Return an option's file as an absolute path, which a worker finds from any folder."""
+    if path is not None and not os.path.exists(path):
+        raise InputError(f"--{flag} {os.fspath(path)}: no such file")
+    return None if path is None else Path(path).absolute()
+
+
+def model_option(flag: str, model: Any) -> Any:
+    """Return a model that is given as an instance, a path or the name of a shipped one."""
+    if model is None or isinstance(model, str | os.PathLike):
+        shipped = networks.SHIPPED / f"{model}.safetensors"
+        return existing(flag, shipped if shipped.exists() and not os.path.exists(model) else model)
+    kind = torchive.OGIVEExtractor if flag == "model" else torchive.PostFilter
+    if not isinstance(model, kind):
+        advice = " Put a network in one: OGIVEExtractor(pilot_network=...)." * (flag == "model")
+        raise ValueError(
+            f"{flag} is a path or a torchive.{kind.__name__}, not a {type(model).__name__}.{advice}"
+        )
+    return model
 
 
 def plain(numbers: Any) -> Any:

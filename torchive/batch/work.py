@@ -1,10 +1,11 @@
 """One job, from its input files through the pipeline to finished files in the staging folder."""
 
 import re
+import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
 from dataclasses import replace
-from functools import lru_cache, partial
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -12,11 +13,17 @@ import numpy as np
 
 from torchive.batch.meetings import with_rttm
 from torchive.batch.opening import open_microphones, read_guidance
-from torchive.batch.outputs import TrackWriter, check_span, collect_warnings, staged_path
+from torchive.batch.outputs import (
+    TrackWriter,
+    check_span,
+    collect_warnings,
+    open_writer,
+    staged_path,
+)
 from torchive.batch.segments import passes
 from torchive.batch.settings import BatchSettings
 from torchive.batch.streams import STDIN
-from torchive.batch.task import Advance, Job, Outcome, SetupError, Task, explain, failure
+from torchive.batch.task import Advance, Job, Outcome, Task, explain, failure
 
 if TYPE_CHECKING:
     from torchive.pipeline.models import Models
@@ -25,7 +32,7 @@ if TYPE_CHECKING:
 
 def run_job(settings: BatchSettings, job: Job, staging: Path, advance: Advance) -> list[Outcome]:
     """Return an outcome for each file of a job. A fault of its inputs is an outcome too."""
-    models = _load(settings)
+    models = settings.models
     outcomes: list[Outcome] = []
     at_opening: list[str] = []
     with ExitStack() as stack:
@@ -69,6 +76,8 @@ class _OpenJob:
         own = own if own.nearest else replace(own, reference_channel=reference)
         models = replace(models, extractor=at_channel(models.extractor, reference))
         self.pipeline = Pipeline(readers, own, models)
+        # The outputs are on the clock of the reference channel, so its file gives the picture.
+        self.source = [reader for reader in readers for _ in reader.numbers][reference]
 
     def extract(self, tasks: Sequence[Task], staging: Path) -> list[Outcome]:
         """Make the files of tasks that share their window and their guidance, in one pass."""
@@ -80,14 +89,18 @@ class _OpenJob:
             end = (excerpt.start + excerpt.frames) / rate
             if all(errors := [check_span(task, end) for task in tasks]):
                 return [Outcome(task, error=e) for task, e in zip(tasks, errors, strict=True)]
+        # This refuses, before the work, a format that cannot hold the source's streams.
+        with warnings.catch_warnings(action="ignore"):
+            open_writer(staging / f"0{tasks[0].suffix}", tasks[0], self.source, self.settings)
         self.done += self.written
         self.start, self.read, self.written = excerpt.start / rate, 0, 0
-        result = self.pipeline.run(Guidance(**read_guidance(tasks[0], recording.numbers)), window)
+        guidance = read_guidance(tasks[0], self.settings, recording.numbers)
+        result = self.pipeline.run(Guidance(**guidance), window)
         with ExitStack() as unfinished:
             writers = []
             for output in result.outputs:
                 tracks = [replace(task, track=output.speaker or task.track) for task in tasks]
-                writers.append(TrackWriter(tracks, staging, rate, self.settings, unfinished))
+                writers.append(TrackWriter(tracks, staging, self.source, self.settings, unfinished))
             for blocks in result.blocks():
                 for writer, block in zip(writers, blocks, strict=True):
                     writer.write(*block)
@@ -137,21 +150,3 @@ def _for_the_user(outcome: Outcome, notes: list[str], staging: Path) -> Outcome:
 
     warnings = tuple(dict.fromkeys(map(plain, (*notes, *outcome.warnings))))
     return replace(outcome, error=outcome.error and plain(outcome.error), warnings=warnings)
-
-
-@lru_cache(maxsize=1)
-def _load(settings: BatchSettings) -> "Models":
-    import torch
-
-    from torchive.pipeline.models import load_models
-
-    try:
-        torch.zeros(1, device=settings.device).cpu()
-    except Exception as error:
-        reason = str(error).splitlines()[0]
-        message = f"cannot use --device {settings.device} ({reason}). Try --device cpu."
-        raise SetupError(message) from error
-    try:
-        return load_models(settings)
-    except Exception as error:
-        raise SetupError(explain(error)) from error

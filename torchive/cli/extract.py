@@ -5,7 +5,7 @@ import math
 import re
 import sys
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 from torchive.batch import FileResult, extract_files
 from torchive.batch.plan import FORMATS
@@ -38,9 +38,15 @@ def add_arguments(parser: argparse.ArgumentParser, enhancing: bool = False) -> N
         "-o",
         "--output",
         required=True,
-        help="a folder; for a single recording also a file, or - for standard output",
+        help="a folder; for a single recording also an audio or video file, or - for standard output",
     )
     add("--merge", action="store_true", help="the inputs are the microphones of one recording")
+    add(
+        "--track",
+        type=_number_or("all"),
+        metavar="N|all",
+        help="use this sound track of a film, counted from 0, or join them all as microphones",
+    )
     add(
         "--channels",
         type=_channels,
@@ -49,7 +55,7 @@ def add_arguments(parser: argparse.ArgumentParser, enhancing: bool = False) -> N
     )
     add(
         "--reference-channel",
-        type=_reference,
+        type=_number_or("best"),
         metavar="N|best",
         help="give the talker as this channel hears them; best is their nearest microphone "
         "(default: the first one used, but best for people found without labels)",
@@ -59,7 +65,8 @@ def add_arguments(parser: argparse.ArgumentParser, enhancing: bool = False) -> N
         type=str.lower,
         choices=FORMATS,
         metavar="SUFFIX",
-        help="of the outputs: %(choices)s (default: wav)",
+        help="of the outputs, like flac, mp3 or mp4; same keeps each input's container, and a "
+        "film keeps its picture (default: wav)",
     )
     add(
         "--bits",
@@ -68,6 +75,12 @@ def add_arguments(parser: argparse.ArgumentParser, enhancing: bool = False) -> N
         help="of the outputs' samples; 32 is float (default: 32 in WAV, 24 in FLAC, 16 for Kaldi)",
     )
     add("--sample-rate", type=int, metavar="HZ", help="resample the outputs, like 16000")
+    add(
+        "--loudness",
+        type=float,
+        metavar="LUFS",
+        help="bring each output to this loudness, like -16 for a podcast or -23 for broadcast",
+    )
     add("--overwrite", action="store_true", help="replace files that torchive did not write")
     add("--report", metavar="FILE.html", help="write a page with players and spectrograms")
 
@@ -128,6 +141,7 @@ def add_arguments(parser: argparse.ArgumentParser, enhancing: bool = False) -> N
     add("--postfilter", metavar="PATH", help="use a post-filter that you trained")
     add("--blind", action="store_true", help="use no network")
     add("--model", metavar="PATH", help="use a model that you trained, or the earlier pilot-1")
+    add("--pilot-network", metavar="MODULE.CLASS", help="the class of that model's own network")
     add("--device", default="cpu", help="a torch device, like cuda:0 (default: cpu)")
     add("--jobs", type=int, default=1, metavar="N", help="worker processes (default: 1)")
     add("--scheduler", metavar="ADDRESS", help="run on this Dask cluster")
@@ -180,13 +194,13 @@ def _channels(text: str) -> list[int]:
     return channels
 
 
-def _reference(text: str) -> int | str:
-    if text.lower() == "best":
-        return "best"
-    try:
-        return int(text)
-    except ValueError:
-        raise argparse.ArgumentTypeError(f"expected a channel or best, not {text!r}") from None
+def _number_or(word: str) -> Callable[[str], int | str]:
+    def parse(text: str) -> int | str:
+        if not re.fullmatch(rf"\s*[-+]?\d+\s*|{word}", text.lower()):
+            raise argparse.ArgumentTypeError(f"expected a number or {word}, not {text!r}")
+        return word if text.lower() == word else int(text)
+
+    return parse
 
 
 def _direction(text: str) -> float | tuple[float, float]:

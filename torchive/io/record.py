@@ -9,6 +9,7 @@ import hashlib
 import json
 import os
 import stat
+import sys
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from functools import cache
@@ -20,6 +21,7 @@ from torchive.io._errors import InputError
 from torchive.io.atomic import lock, staging_folder
 
 RECORD_NAME = "torchive-record.jsonl"
+_LOCK_NAME = ".torchive-lock"
 _VERSION = 1
 _OPENING = b'{"version": '
 _SAMPLE_BYTES = 16384
@@ -49,9 +51,7 @@ class Record:
         # These tell where reading stopped: in which file, at which byte, and after which line.
         self._inode, self._position, self._last = 0, 0, b""
         self._count = 0
-        self._file: IO[bytes] | None = None
-        with suppress(FileNotFoundError), self.path.open("rb") as file:
-            self._catch_up(file)
+        self._catch_up()
 
     def is_output(self, path: Path) -> bool:
         """Whether ``path`` is an unchanged output of an earlier run into this folder."""
@@ -184,38 +184,43 @@ class Record:
     @contextmanager
     def _locked(self) -> Iterator[None]:
         """Lock the record against other runs, and read the lines that they added."""
+        # The lock is a file of its own, because Windows cannot replace a record that is open.
+        path = self.folder / _LOCK_NAME
         while True:
-            with self.path.open("a+b", buffering=0) as file:
+            with path.open("ab") as file:
                 lock(file)
-                if not os.path.samestat(os.fstat(file.fileno()), self.path.stat()):
-                    continue  # Another run tidied the record while this one waited.
-                with open(file.fileno(), "rb", closefd=False) as reader:
-                    self._catch_up(reader)
-                self._file = file
                 try:
+                    if not os.path.samestat(os.fstat(file.fileno()), path.stat()):
+                        continue
+                except FileNotFoundError:  # Its last holder removed it while this run waited.
+                    continue
+                try:
+                    self._catch_up()
                     yield
                 finally:
-                    self._file = None
+                    if sys.platform == "win32":
+                        file.close()
+                    with suppress(OSError):
+                        path.unlink()
                 return
 
     def _add(self, lines: Iterable[Line]) -> None:
         """Append lines under the lock, and wait until they are on the disk."""
-        assert self._file is not None
         try:
-            self._file.truncate(self._position)  # Drops half a line that a kill left.
-            with open(self._file.fileno(), "ab", closefd=False) as writer:
+            with self.path.open("ab") as file:
+                file.truncate(self._position)  # This drops half a line that a kill left.
                 for line in lines:
-                    writer.write(_encode({"version": _VERSION, **line, "torchive": __version__}))
-            os.fsync(self._file.fileno())
+                    file.write(_encode({"version": _VERSION, **line, "torchive": __version__}))
+                file.flush()
+                os.fsync(file.fileno())
         except OSError as error:
             with suppress(OSError):
-                self._file.truncate(self._position)
+                os.truncate(self.path, self._position)
             raise OSError(
                 f"cannot write {self.path}: {error.strerror}. Finished files are kept, and the "
                 "same command will do the rest."
             ) from error
-        with open(self._file.fileno(), "rb", closefd=False) as reader:
-            self._catch_up(reader)
+        self._catch_up()
 
     def _tidy(self, staging: Path) -> None:
         """Leave one line for each output. The journal is just as valid if this fails."""
@@ -227,7 +232,14 @@ class Record:
                     os.fsync(file.fileno())
                 os.replace(staging / RECORD_NAME, self.path)
 
-    def _catch_up(self, file: IO[bytes]) -> None:
+    def _catch_up(self) -> None:
+        try:
+            with self.path.open("rb") as file:
+                self._read_new_lines(file)
+        except FileNotFoundError:
+            self.lines, self._position, self._last, self._count = {}, 0, b"", 0
+
+    def _read_new_lines(self, file: IO[bytes]) -> None:
         inode = os.fstat(file.fileno()).st_ino
         file.seek(self._position - len(self._last))
         if file.read(len(self._last)) != self._last or inode != self._inode:  # It was tidied.
