@@ -4,9 +4,11 @@ import dataclasses
 import json
 import os
 import shutil
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
+import psutil
 import pytest
 import soundfile
 
@@ -14,6 +16,7 @@ from tests.batch.helpers import first_channel, listing, record_file, record_line
 from torchive.batch.settings import BatchSettings
 from torchive.batch.task import Task
 from torchive.io.corpora import Utterance
+from torchive.io.record import Record
 
 RECORD = Path("out/torchive-record.jsonl")
 
@@ -165,6 +168,33 @@ def test_a_newer_or_foreign_record_is_refused_and_kept(run, corpus, text, messag
     with pytest.raises(ValueError, match=message):
         run("in", "out")
     assert RECORD.read_text() == text
+
+
+def test_no_open_file_is_replaced_which_windows_would_refuse(run, corpus, monkeypatch):
+    replace = os.replace
+
+    def as_on_windows(*paths):
+        held = {file.path for file in psutil.Process().open_files()}
+        if held & set(map(os.path.realpath, paths)):
+            raise PermissionError(13, "The file is being used by another process")
+        replace(*paths)
+
+    monkeypatch.setattr(os, "replace", as_on_windows)
+    assert states(run("in", "out")) == ["done"] * 3
+    assert len(RECORD.read_text().splitlines()) == 3
+    assert listing("out") == ["a.wav", "b.wav", "c.wav"]
+
+
+def test_runs_that_add_and_tidy_at_once_lose_no_line():
+    def add(thread):
+        for number in range(10):
+            record = Record(Path("out"))
+            with record.writing():
+                record.start([record.pending(f"{thread}-{number}", "", [], {})] * 2)
+
+    with ThreadPoolExecutor(4) as pool:
+        list(pool.map(add, range(4)))
+    assert len(record_lines("out")) == 40
 
 
 def test_an_output_that_cannot_be_placed_fails_alone(run):

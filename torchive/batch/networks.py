@@ -51,7 +51,7 @@ def _check_device(settings: Settings) -> None:
 
 
 def weights_digest(models: dict[str, Any]) -> str | None:
-    """Hash the model of each role: a file, a run's folder, a module, or None for the shipped one."""
+    """Hash the model of each role: a file, a run's folder, a module, or None if it is shipped."""
     digest = hashlib.sha256()
     for role, model in models.items():
         if model is None:
@@ -68,7 +68,7 @@ def weights_digest(models: dict[str, Any]) -> str | None:
 
 
 def _fingerprint(module: "nn.Module") -> bytes:
-    """Return a module's weights, its parts' public attributes, and the code of the user's classes."""
+    """Return a module's weights, its public attributes, and the code of the user's classes."""
     import safetensors.torch
     import torch
 

@@ -38,7 +38,7 @@ def add_arguments(parser: argparse.ArgumentParser, enhancing: bool = False) -> N
         "-o",
         "--output",
         required=True,
-        help="a folder; for a single recording also an audio or video file, or - for standard output",
+        help="a folder; for one recording also an audio or video file, or - for standard output",
     )
     add("--merge", action="store_true", help="the inputs are the microphones of one recording")
     add(

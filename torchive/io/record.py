@@ -32,7 +32,7 @@ Line = dict[str, Any]
 class Record:
     """The record of one output folder, and the one place where an output is put in place.
 
-    Creating one writes nothing. A run calls :meth:`start` and :meth:`finish` inside :meth:`writing`.
+    Creating one only reads. A run calls :meth:`start` and :meth:`finish` inside :meth:`writing`.
 
     Args:
         overwrite: files that torchive did not write may be replaced.
