@@ -3,18 +3,22 @@
 import argparse
 import inspect
 import runpy
+import struct
 import subprocess
 import sys
 from pathlib import Path
 
+import av
 import numpy as np
 import pytest
 import soundfile
 
 import torchive
 from tests.batch.helpers import RATE, ROOT, listing, record_file, record_lines
+from tests.io.media import encode, noise
 from torchive.batch import extract_files
 from torchive.cli import extract, main
+from torchive.io import read_audio
 
 
 @pytest.fixture(autouse=True)
@@ -113,6 +117,43 @@ def test_a_related_signal(mixture):
     soundfile.write("lapel.wav", mixture[2], RATE)
     assert command("m.wav -o t.wav --blind --pilot lapel.wav") == 0
     assert_holds("t.wav", torchive.extract(mixture, RATE, blind=True, pilot=(mixture[2], RATE)))
+
+
+def test_a_film_keeps_its_picture_and_gets_the_chosen_track_at_a_loudness(mixture):
+    Path("in").mkdir(), Path("m.wav").rename("in/m.wav")
+    encode(Path("in/film.mkv"), [noise(2), mixture[:2]], "pcm_s16le", RATE, video=True)
+    flags = "-o out --blind --format same --loudness -20 --jobs 0"
+    assert command(f"in/film.mkv --track 1 {flags}") == command(f"in/m.wav {flags}") == 0
+    assert listing("out") == ["film.mkv", "m.wav"]
+    with av.open("out/film.mkv") as film:
+        assert (len(film.streams.video), len(film.streams.audio)) == (1, 2)
+    np.testing.assert_array_equal(read_audio("out/film.mkv", track=0)[0], noise(2))
+    (new,), _ = read_audio("out/film.mkv", track=1)
+    expected = torchive.extract(mixture[:2], RATE, blind=True)
+    assert np.corrcoef(new, expected)[0, 1] > 0.99
+    meter = pytest.importorskip("pyloudnorm").Meter(RATE)
+    for samples in new, soundfile.read("out/m.wav")[0]:
+        assert meter.integrated_loudness(samples) == pytest.approx(-20, abs=0.5)
+
+
+def test_a_film_is_refused_before_the_work_and_never_replaced(mixture, capsys, monkeypatch):
+    before = encode(Path("f.mkv"), [mixture[:2]], "pcm_s16le", RATE, video=True).read_bytes()
+    monkeypatch.setattr("torchive.pipeline.order.Pipeline.run", None)
+    assert command("f.mkv -o . --blind --format same --overwrite") == 1
+    assert command("f.mkv -o f.webm --blind") == 1
+    same, webm = capsys.readouterr().err.splitlines()
+    assert "is an input" in same and "cannot write f.webm: that container" in webm
+    assert (listing("."), Path("f.mkv").read_bytes()) == (["f.mkv", "m.wav"], before)
+
+
+def test_a_segment_of_a_broadcast_wav_keeps_its_place_on_the_timeline(mixture):
+    data, bext = Path("m.wav").read_bytes(), bytes(338) + struct.pack("<Q", 5 * RATE) + bytes(256)
+    body = b"WAVEbext" + struct.pack("<I", len(bext)) + bext + data[12:]
+    Path("m.wav").write_bytes(b"RIFF" + struct.pack("<I", len(body)) + body)
+    Path("a.jsonl").write_text('{"id": "late", "mixture": "m.wav", "offset": 0.5}')
+    assert command("a.jsonl -o out --blind --sample-rate 16000") == 0
+    with av.open("out/late.wav") as file:
+        assert file.metadata["time_reference"] == str(int(5.5 * 16000))
 
 
 def test_failures_and_warnings_are_named_recorded_and_reported(mixture, capsys):

@@ -19,6 +19,7 @@ from torchive.algorithms import experiments
 from torchive.batch import extract_files
 from torchive.cli import main
 from torchive.pilots.network import PilotNetwork
+from torchive.weights.saving import locate
 
 HERE = Path(__file__).parent
 OUTPUT = Path("batch/out/talk.flac")
@@ -119,7 +120,8 @@ def test_a_command_that_was_run_has_nothing_left_to_do(line, capsys):
     move_in()
     assert main(line.split()) == 0
     said = capsys.readouterr().out
-    assert "is up to date" in said and "Wrote" not in said
+    is_retrained = "runs/enhanced" in line and locate(None, "postfilter").stem != "postfilter-1"
+    assert ("is up to date" in said, "Wrote" in said) == (not is_retrained, is_retrained)
 
 
 @since_0_2

@@ -17,8 +17,13 @@ if TYPE_CHECKING:
     from torchive.pipeline.models import Models
 
 SHIPPED = Path(torchive.__file__).with_name("weights")
-# The digest of a default model has always covered all of these, and records depend on it.
-_ALWAYS_DIGESTED = ("pilot-1", "pilot-2", "postfilter-1", "speech-1")
+# Release 0.2.0 hashed the whole folder for a shipped default. These are its digests for pilot-2,
+# postfilter-1 and both, so that its outputs stay current while those weights are the defaults.
+_AS_RELEASED = {
+    "b6d5f996b82e1656": "8465e70a5298a864",
+    "8ed416f1cc259807": "8465e70a5298a864",
+    "92287386a0c79a39": "1786e4122ef4daff",
+}
 
 
 def load(settings: Settings) -> "Models":
@@ -55,8 +60,7 @@ def weights_digest(models: dict[str, Any]) -> str | None:
     digest = hashlib.sha256()
     for role, model in models.items():
         if model is None:
-            always = (SHIPPED / f"{name}.safetensors" for name in _ALWAYS_DIGESTED)
-            files = sorted({*filter(Path.exists, always), *SHIPPED.glob(f"{role}-*.safetensors")})
+            files = [max(SHIPPED.glob(f"{role}-*.safetensors"))]
         elif isinstance(model, Path):
             files = sorted(model.rglob("*.safetensors")) if model.is_dir() else [model]
         else:
@@ -64,7 +68,10 @@ def weights_digest(models: dict[str, Any]) -> str | None:
             digest.update(_fingerprint(model))
         for file in files:
             digest.update(file.read_bytes())
-    return digest.hexdigest()[:16] if models else None
+    text = digest.hexdigest()[:16]
+    if all(model is None for model in models.values()):
+        text = _AS_RELEASED.get(text, text)
+    return text if models else None
 
 
 def _fingerprint(module: "nn.Module") -> bytes:
