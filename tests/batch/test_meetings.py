@@ -31,7 +31,7 @@ FILES = ["m-speaker1.wav", "m-speaker2.wav", "m-speaker3.wav", "m.rttm"]
 @pytest.fixture
 def room(monkeypatch):
     """In place of the pipeline: person k is channel k, and speaks in the k-th half second."""
-    room = SimpleNamespace(people=3, searches=[], meanwhile=lambda: None)
+    room = SimpleNamespace(people=3, others=[], searches=[], meanwhile=lambda: None)
 
     def run(pipeline, samples, guidance):
         settings = pipeline.settings
@@ -43,7 +43,8 @@ def room(monkeypatch):
         if settings.wanted == "everyone":
             return [Output("", people)], [samples[: len(people)].sum(0)]
         outputs = [Output(f"speaker{k + 1}", (k,), [(k / 2, k / 2 + 0.4)]) for k in people]
-        return outputs, samples[: len(people)]
+        others = Output("others", (0,), room.others)
+        return [*outputs, others], [*samples[: len(people)], samples[-1]]
 
     replace_pipeline(monkeypatch, run)
     room.samples = read_audio(record_file("m.wav", channels=4, seconds=2))[0]
@@ -63,6 +64,21 @@ def test_tracks_and_rttm_are_written_once(room, capsys):
     assert '"spans":[[0.5,0.9]]' in Path("a.html").read_text()
     separate("m.wav", channels=[3, 1, 2], reference_channel=3)
     assert room.searches == [True, False]
+
+
+def test_the_others_have_a_file_only_while_they_are_needed(room):
+    room.others = [(1.5, 1.9)]
+    results = separate("m.wav", speakers=1, report="a.html")
+    assert [result.output.name for result in results] == [FILES[0], "m-others.wav", "m.rttm"]
+    np.testing.assert_array_equal(read_audio("out/m-others.wav")[0][0], room.samples[-1])
+    assert read_labels("out/m.rttm").select("others")[0] == [(1.5, 1.9)]
+    assert record_lines("out")["m.rttm"]["people"] == 1
+    assert '"spans":[[1.5,1.9]]' in Path("a.html").read_text()
+    Path("out/m-others.wav").unlink()
+    assert states(separate("m.wav", speakers=1)) == ["current", "done", "current"]
+    room.others = []
+    assert [result.warnings for result in separate("m.wav", loudness=-20)] == [()] * 4
+    assert listing("out") == FILES and "others" not in Path("out/m.rttm").read_text()
 
 
 def test_a_deleted_track_is_made_again_and_an_edited_one_only_on_request(room):
@@ -85,13 +101,15 @@ def test_fewer_people_leave_no_track_of_ours_and_every_other_file(room):
     assert [note.split()[0] for note in rttm.warnings] == ["m-speaker3.wav"]
 
 
-def test_a_foreign_file_and_an_input_keep_their_place(room):
-    before = record_file("out/m-speaker2.wav").read_bytes()
-    assert states(separate("m.wav")) == ["done", "failed", "done", "done"]
-    rows = write_manifest("a.jsonl", {"id": "m", "mixture": "out/m-speaker2.wav"})
-    with pytest.raises(InputError, match=r"m-speaker2\.wav is an input"):
+@pytest.mark.parametrize(("track", "place"), [("speaker2", 1), ("others", 3)])
+def test_a_foreign_file_and_an_input_keep_their_place(room, track, place):
+    room.others, path = [(0, 1)], record_file(f"out/m-{track}.wav")
+    before = path.read_bytes()
+    assert states(separate("m.wav")) == ["failed" if k == place else "done" for k in range(5)]
+    rows = write_manifest("a.jsonl", {"id": "m", "mixture": str(path)})
+    with pytest.raises(InputError, match=rf"m-{track}\.wav is an input"):
         separate(rows, overwrite=True)
-    assert Path("out/m-speaker2.wav").read_bytes() == before
+    assert path.read_bytes() == before
 
 
 def test_labels_that_are_set_aside_are_still_an_input(room):

@@ -16,7 +16,8 @@ from torchive.io.labels.nist import format_rttm
 from torchive.io.record import Record, sha256_of
 from torchive.segments import Segment
 
-_FOUND_TRACK = re.compile(r"-speaker[1-9][0-9]*(?=\.\w+\Z)")
+OTHERS = "others"  # The track of the speech that belongs to none of the people who were found.
+_FOUND_TRACK = re.compile(r"-(?:speaker[1-9][0-9]*|others)(?=\.\w+\Z)")
 _UNSAFE = re.compile(r'[/\\:*?"<>|\x00-\x1f\x7f-\x9f]|\.\.+')
 _SPEAKER_BYTES = 80
 
@@ -57,9 +58,10 @@ def folded(name: str) -> str:
 
 
 def found_tracks(task: Task, record: Record) -> list[Task]:
-    """Return a task for each speaker that the record says was found in a task's recording."""
-    people = record.lines[task.output].get("people", 0)
-    return [replace(task, track=f"speaker{number + 1}") for number in range(people)]
+    """Return a task for each track that the record says was found in a task's recording."""
+    line = record.lines[task.output]
+    names = [f"speaker{number + 1}" for number in range(line.get("people", 0))]
+    return [replace(task, track=name) for name in names + [OTHERS] * line.get("others", False)]
 
 
 def reserved_names(tasks: Sequence[Task]) -> dict[str, Task]:
@@ -83,4 +85,7 @@ def with_rttm(task: Task, made: Sequence[Outcome], staged: Path) -> list[Outcome
         for start, end in track.details.get("spans", ())
     )
     write_text(staged, format_rttm(turns))
-    return [*made, Outcome(task, staged, sha256_of(staged), {"people": len(made)})]
+    details: dict[str, int] = {"people": sum(track.task.track != OTHERS for track in made)}
+    if details["people"] < len(made):
+        details["others"] = True
+    return [*made, Outcome(task, staged, sha256_of(staged), details)]

@@ -116,6 +116,11 @@ class TrackWriter:
             file.close()
         return [self._outcome(file, details) for file in self._files]
 
+    def discard(self) -> None:
+        """Remove what was written, without the cost of finishing it."""
+        for file in self._current:
+            file.stack.__exit__(GeneratorExit, GeneratorExit(), None)
+
     def _cut(self, block: np.ndarray) -> None:
         done, end = self._done, self._done + len(block)
         while self._waiting and self._waiting[-1].start < end:

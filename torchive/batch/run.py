@@ -92,6 +92,7 @@ def extract_files(
         speaker: whose spans in the activity file to follow.
         all_speakers: write ``NAME-SPEAKER.wav`` for each speaker in the activity file. Without
             one, find the people, and write ``NAME-speaker1.wav`` and so on, and ``NAME.rttm``.
+            Speech that belongs to none of them goes to ``NAME-others.wav``.
         enrollment: a sample of the talker's voice.
         direction: azimuth, or azimuth and elevation, in degrees. It needs ``array``.
         array: a file of microphone positions in metres.

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from torchive.batch.meetings import with_rttm
+from torchive.batch.meetings import OTHERS, with_rttm
 from torchive.batch.opening import open_microphones, read_guidance
 from torchive.batch.outputs import (
     TrackWriter,
@@ -108,10 +108,12 @@ class _OpenJob:
                 self._on_read(0)
                 if not staging.is_dir():
                     raise OSError("the run was stopped")
-            made = [
-                writer.finish(self._details(output))
-                for writer, output in zip(writers, result.outputs, strict=True)
-            ]
+            made = []
+            for writer, output in zip(writers, result.outputs, strict=True):
+                if output.speaker == OTHERS and not output.spans:
+                    writer.discard()
+                else:
+                    made.append(writer.finish(self._details(output)))
         return [
             outcome
             for k, task in enumerate(tasks)
