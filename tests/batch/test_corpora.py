@@ -160,6 +160,33 @@ def test_a_kaldi_folder_gives_a_kaldi_folder(calls, samples, encoding):
     assert soundfile.info("out/a1.wav").subtype == "PCM_16"
 
 
+def test_a_segments_channel_is_its_reference_and_all_turns_still_guide(calls, samples):
+    data = kaldi(segments="a1 meeting 20 21 2\nb1 meeting 22 23 1\na2 meeting 24 25 3\n")
+    for options, channels in ({}, [2, 1, 3]), ({"reference_channel": 0}, [0, 0, 0]):
+        results = extract(data, format="flac", **options)
+        for result, channel, start in zip(results, channels, (20, 22, 24), strict=True):
+            expected = between(samples[channel], start, 1)
+            np.testing.assert_array_equal(soundfile.read(result.output)[0], expected)
+    assert soundfile.info("out/a1.flac").subtype == "PCM_16"
+    np.testing.assert_allclose(calls[0][1].other_activity, [(2.2, 3.2)])
+
+
+def test_kaldi_tables_are_carried_over_and_none_outlives_its_source(calls, samples):
+    extract(kaldi(spk2gender="Ana f\nBo m\n"))
+    assert Path("out/spk2gender").read_text() == "Ana f\nBo m\n"
+    Path("data/spk2gender").unlink()
+    assert states(extract("data")) == ["current"] * 3 and "spk2gender" not in listing("out")
+    Path("out/utt2lang").write_text("mine")
+    with pytest.raises(InputError, match="utt2lang exists and was not written by torchive"):
+        extract(kaldi(utt2lang="a1 fr\n"))
+
+
+def test_a_corpus_of_one_channel_is_not_told_to_merge():
+    soundfile.write("meeting.wav", noise(1, 25 * RATE).T, RATE)
+    (error,) = {result.error for result in extract(kaldi())}
+    assert "gives it one channel" in error and "--merge" not in error
+
+
 def test_a_command_in_wav_scp_is_named_and_never_run(calls, samples):
     (result, *_) = extract(kaldi(wav_scp="meeting touch ran; cat meeting.wav |\n"))
     assert "'meeting' as a command, which is never run" in result.error

@@ -15,7 +15,7 @@ def check_indexes(tasks: Sequence[Task], record: Record) -> None:
     """Refuse, before the work, an index that would replace an input or somebody else's file."""
     for index, listed in _by_index(tasks).items():
         sources = {task.corpus.resolve() for task in listed if task.corpus}
-        for name in index.files:
+        for name in index.files_for(task.utterance for task in listed):
             if (record.folder / name).resolve() in sources:
                 raise InputError(
                     f"{record.folder / name} is an input, and the list of the outputs would "
@@ -41,7 +41,13 @@ def write_indexes(tasks: Sequence[Task], record: Record, staging: Path) -> None:
                 f"of {source}. To list both, give both to one command.",
                 stacklevel=2,
             )
-        for name, content in index.write(outputs).items():
+        files = index.write(outputs)
+        # An earlier run's table that this one does not write would contradict the others.
+        for name, line in list(lines.items()):
+            is_index = not line["inputs"] and line["name"] == before and "/" not in name
+            if is_index and line["state"] == "done" and name not in files:
+                record.remove(name)
+        for name, content in files.items():
             (staged := staging / name).write_bytes(content)
             record.finish(record.pending(name, source, [], {}), staged, sha256_of(staged), {})
             if error := record.lines[name]["error"]:

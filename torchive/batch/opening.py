@@ -22,7 +22,7 @@ def open_microphones(task: Task, settings: BatchSettings) -> tuple[list[AudioRea
                 "from 0"
             )
         used = [cut[channel] for channel in chosen]
-    place = chosen.index(settings.reference) if chosen else settings.reference
+    place = chosen.index(settings.reference(task)) if chosen else settings.reference(task)
     if settings.sync:
         readers = open_devices(files, used, settings.track)  # The channels keep the files' order.
         numbers = [number for reader in readers for number in reader.numbers]
@@ -32,6 +32,11 @@ def open_microphones(task: Task, settings: BatchSettings) -> tuple[list[AudioRea
         place -= sum(channel < place for channel in reader.lfe)
         used = [number for k, number in enumerate(reader.numbers) if k not in reader.lfe]
         reader = open_audio(files, channels=used, track=settings.track)
+    if task.corpus and reader.channels == 1 and not settings.denoise:
+        raise InputError(
+            f"{task.corpus} gives it one channel, and extraction needs at least two microphones. "
+            "List them all in that file. `enhance` denoises a single one."
+        )
     return [reader], place
 
 

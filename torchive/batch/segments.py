@@ -3,7 +3,7 @@
 import hashlib
 import math
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 
 from torchive.batch.task import WHOLE, Context, Job, Task
@@ -21,7 +21,7 @@ def in_context(tasks: Sequence[Task], *, by_turns: bool) -> list[Task]:
         by_turns: the segments' own speakers and times guide those that have no activity file.
     """
     contexts = {}
-    for segments in _by_recording(tasks):
+    for segments in _grouped(tasks, _audio):
         turns = tuple(sorted((*task.span, task.speaker or "") for task in segments if task.span))
         digest = hashlib.sha256(repr(turns).encode()).hexdigest()[:16]
         cuts = [task.utterance.cut for task in segments if task.utterance.cut]
@@ -61,7 +61,7 @@ def passes(tasks: Sequence[Task]) -> list[list[Task]]:
 def as_jobs(tasks: Sequence[Task]) -> Iterator[Job]:
     """Yield what workers are given: a whole file alone, and a recording's segments together."""
     yield from ([task] for task in tasks if not task.span)
-    for segments in _by_recording(tasks):
+    for segments in _grouped(tasks, lambda task: (_audio(task), task.utterance.reference)):
         job: list[Task] = []
         seconds = 0.0
         for group in passes(segments):
@@ -73,9 +73,14 @@ def as_jobs(tasks: Sequence[Task]) -> Iterator[Job]:
         yield job
 
 
-def _by_recording(tasks: Sequence[Task]) -> list[list[Task]]:
-    recordings = defaultdict(list)
+def _audio(task: Task) -> object:
+    return task.utterance.mixture, task.utterance.channels, task.diarize
+
+
+def _grouped(tasks: Sequence[Task], key: Callable[[Task], object]) -> list[list[Task]]:
+    """Group the tasks that are segments."""
+    groups = defaultdict(list)
     for task in tasks:
         if task.span:
-            recordings[task.utterance.mixture, task.utterance.channels, task.diarize].append(task)
-    return list(recordings.values())
+            groups[key(task)].append(task)
+    return list(groups.values())

@@ -59,7 +59,7 @@ class BatchSettings(Settings):
         check_loudness(self.loudness)
         if self.max_attenuation == math.inf:
             raise ValueError("--max-attenuation must be finite: for no limit, leave it out")
-        if (reference := self.reference) < 0:
+        if (reference := self.reference()) < 0:
             raise ValueError(f"channels are counted from 0, so the reference cannot be {reference}")
         if (chosen := self.channels) is not None:
             least = 1 if self.denoise else 2
@@ -76,12 +76,14 @@ class BatchSettings(Settings):
         if rate is not None and count("--sample-rate, in hertz,", rate, MIN_RATE) > MAX_RATE:
             raise ValueError(f"--sample-rate is at most {MAX_RATE} Hz, not {rate}")
 
-    @property
-    def reference(self) -> int:
-        """The reference channel that was asked for, or else the first channel that is used."""
-        if self.reference_channel is None or isinstance(self.reference_channel, str):
-            return self.channels[0] if self.channels else 0
-        return int(self.reference_channel)
+    def reference(self, task: Task | None = None) -> int:
+        """Return the reference channel: the one asked for, the corpus's, or the first in use."""
+        if self.reference_channel is not None and not isinstance(self.reference_channel, str):
+            return int(self.reference_channel)
+        own = task.utterance.reference if task else None
+        if own is not None and own in (self.channels or [own]):
+            return own
+        return self.channels[0] if self.channels else 0
 
     @cached_property
     def extractor(self) -> Any:
@@ -107,6 +109,7 @@ class BatchSettings(Settings):
         """Return the settings of a task's line, which must match for its output to be current."""
         own, context = self.for_pipeline(task), task.context
         optional: dict[str, Any] = {
+            "reference_channel": self.reference(task),
             "everyone": own.wanted == "everyone" or None,
             "speakers": own.speakers,
             "nearest": own.nearest or None,
@@ -136,7 +139,7 @@ class BatchSettings(Settings):
                 network = getattr(value, "pilot_network", None)
                 shared[name] = type(value if network is None else network).__name__
         digest = networks.weights_digest(used)
-        return shared | {"reference_channel": self.reference, "weights": digest}
+        return shared | {"weights": digest}
 
 
 def existing(flag: str, path: str | os.PathLike[str] | None) -> Path | None:
