@@ -33,13 +33,13 @@ def kaldi(**tables):
     return Path("data")
 
 
-def listed(corpus, suffix=".wav", bits=16):
+def listed(corpus, suffix=".wav", bits=16, channels=1):
     """Write an output for each utterance, and the index. Return the folder."""
     utterances, index, _ = read_corpus(Path(corpus))
     folder = Path("the out").absolute()
-    outputs = [Output(u, folder / f"{u.id}{suffix}", 0.5, 16000) for u in utterances]
+    outputs = [Output(u, folder / f"{u.id}{suffix}", 0.5, 16000, channels) for u in utterances]
     for output in outputs:
-        write_audio(output.path, noise(1, 8000), 16000, bits=bits)
+        write_audio(output.path, noise(channels, 8000), 16000, bits=bits)
     for name, content in index.write(outputs).items():
         assert name in index.files_for(utterances)
         (folder / name).write_bytes(content)
@@ -103,6 +103,14 @@ def test_lhotses_channels_choose_the_reference(recording):
     found = [(u.channels, u.reference, u.speaker) for u in read_corpus(Path("cuts.jsonl"))[0]]
     pair = (1, 2)
     assert found == [(pair, 1, "ana"), (pair, None, "ana"), (pair, None, None), (None, 1, "ana")]
+
+
+def test_an_output_of_several_channels_is_a_multicut(recording):
+    cut = lhotse.MultiCut("c", 0, 1, [0, 1, 2], [supervision("u", [0, 1, 2])], recording=recording)
+    lhotse.CutSet.from_cuts([cut]).to_file("cuts.jsonl")
+    cuts = lhotse.load_manifest(listed("cuts.jsonl", channels=3) / "cuts.jsonl.gz")
+    lhotse.validate(cuts, read_data=True)
+    np.testing.assert_array_equal(cuts[0].load_audio(), noise(3, 8000))
 
 
 def test_a_cuts_custom_fields_are_kept_where_they_still_hold(recording):

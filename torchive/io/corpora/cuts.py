@@ -143,19 +143,21 @@ def write(outputs: Sequence[Output]) -> dict[str, bytes]:
 
 def _cut(output: Output) -> dict[str, Any]:
     utterance, name = output.utterance, output.utterance.id
-    whole = {"id": name, "start": 0, "duration": output.seconds, "channel": 0}
+    channels, is_mono = list(range(output.channels)), output.channels == 1
+    whole = {"id": name, "start": 0, "duration": output.seconds}
+    whole["channel"] = 0 if is_mono else channels
     return whole | {
         "supervisions": [whole | {"recording_id": name, **utterance.fields}]
         if utterance.fields
         else [],
         "recording": {
             "id": name,
-            "sources": [{"type": "file", "channels": [0], "source": str(output.path)}],
+            "sources": [{"type": "file", "channels": channels, "source": str(output.path)}],
             "sampling_rate": output.sample_rate,
             "num_samples": round(output.seconds * output.sample_rate),
             "duration": output.seconds,
-            "channel_ids": [0],
+            "channel_ids": channels,
         },
-        "type": "MonoCut",
+        "type": "MonoCut" if is_mono else "MultiCut",
         **({"custom": utterance.carried} if utterance.carried else {}),
     }

@@ -140,13 +140,13 @@ def _readable(path: Path) -> str:
 def write(outputs: Sequence[Output]) -> dict[str, bytes]:
     tables: dict[str, dict[str, str]] = defaultdict(dict, {name: {} for name in WRITTEN})
     spoken = defaultdict(list)
-    for utterance, path, seconds, _ in outputs:
+    for utterance, path, seconds, _, channels in outputs:
         name, speaker = utterance.id, utterance.tables["utt2spk"]
         tables["wav.scp"][name] = _readable(path)
         tables["utt2dur"][name] = tables["reco2dur"][name] = duration = str(round(seconds, 7))
         if "text" in utterance.fields:
             tables["text"][name] = utterance.fields["text"]
-        tables["segments"][name] = f"{name} 0 {duration}"
+        tables["segments"][name] = f"{name} 0 {duration}" + " 0" * (channels > 1)
         for file, value in utterance.tables.items():
             tables[file][speaker if file.startswith("spk2") else name] = value
         spoken[speaker].append(name)

@@ -46,6 +46,6 @@ def write(outputs: Sequence[Output]) -> dict[str, bytes]:
         {"audio_filepath": str(path)}
         | {k: str(path) if k.lower() in NEMO_AUDIO else v for k, v in utterance.carried.items()}
         | {"duration": seconds}
-        for utterance, path, seconds, _ in outputs
+        for utterance, path, seconds, *_ in outputs
     )
     return {NAME: json_lines(rows)}

@@ -40,6 +40,7 @@ class Output(NamedTuple):
     path: Path
     seconds: float
     sample_rate: int
+    channels: int = 1
 
 
 def known_speaker(speaker: object, utterance: str, recording: str) -> str | None:
