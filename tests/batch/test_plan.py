@@ -192,7 +192,7 @@ def test_speaker_tags_are_distinct_single_names(speakers):
         (["a.wav", "b.wav"], "t.wav", {}, "--merge"),
         (["typo.wav"], "out", {}, "typo.wav: no such file"),
         (["empty"], "out", {}, "found no recordings"),
-        (["a.wav"], "t.m4a", {}, "the formats are"),
+        (["a.wav"], "t.wmv", {}, "the formats are"),
         (["a.wav"], "t.wav", {"format": "flac"}, "not a name for the flac"),
         (["a.wav"], "x.txt", {}, "not a folder"),
         (["a.wav"], "out", {"model": "x.txt"}, "blind uses no network"),
