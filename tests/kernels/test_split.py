@@ -18,7 +18,22 @@ def test_real_arithmetic_equals_complex(name, channels):
     torch.testing.assert_close(result, getattr(ops, name)(*values))
 
 
-@pytest.mark.parametrize("kind", [kind for kind in KINDS if not kind.startswith("own")])
+@pytest.mark.parametrize(
+    "formula",
+    [
+        torch.abs,
+        torch.angle,
+        torch.imag,
+        lambda x: x.real - x / (x + 5),
+        lambda x: x.imag / (3 + x),
+    ],
+)
+def test_what_users_networks_call_equals_complex(formula):
+    x = torch.cat([torch.tensor([0, 1, -1, 1j, -1j]), torch.randn(50, dtype=torch.cdouble)])
+    torch.testing.assert_close(joined(formula(split(x))), formula(x))
+
+
+@pytest.mark.parametrize("kind", KINDS)
 def test_the_extractor_runs_on_split_tensors(kind):
     x, _, mixing = known(bins=9, frames=40)
     extractor, rest = KINDS[kind]().double(), (x[:, :, 1], [35], mixing[0])

@@ -3,6 +3,7 @@
 import argparse
 from pathlib import Path
 
+from torchive._arguments import check_export_rate
 from torchive.io.atomic import atomic_file, check_free, naming
 
 _PRODUCER = b"\x12\x08torchive"  # The producer's name, as the second field of an ONNX file.
@@ -29,6 +30,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
+    check_export_rate(args.sample_rate)
     check_free(args.output, _is_ours, overwrite=args.overwrite)
 
     from torchive.export import to_onnx

@@ -116,7 +116,7 @@ def shaped_like(x: Tensor, shape: tuple[int, ...]) -> None:
 
 
 def _tensor_on_device(name: str, value: Any, x: Tensor) -> None:
-    if not isinstance(value, Tensor):
+    if not isinstance(value, (Tensor, Split)):
         raise TypeError(f"{name} must be a tensor, not {type(value).__name__}")
     if value.device != x.device:
         raise ValueError(f"{name} is on {value.device}, but the STFT on {x.device}: move it there")

@@ -1,7 +1,7 @@
 """Complex tensors in real arithmetic, for Inductor and ONNX, which take no complex numbers.
 
 A :class:`Split` implements the part of the tensor interface that the equations use, so they run
-on it as they are written.
+on it as they are written. It also has what users' pilot networks commonly call, for their export.
 """
 
 from collections.abc import Callable, Sequence
@@ -40,24 +40,47 @@ class Split:
     def mH(self) -> "Split":
         return self.mT.conj()
 
+    clone = _on_each_part("clone")
     contiguous = _on_each_part("contiguous")
     detach = _on_each_part("detach")
     diagonal = _on_each_part("diagonal")
     expand = _on_each_part("expand")
     flatten = _on_each_part("flatten")
     gather = _on_each_part("gather")
+    mean = _on_each_part("mean")
+    movedim = _on_each_part("movedim")
     permute = _on_each_part("permute")
     reshape = _on_each_part("reshape")
     squeeze = _on_each_part("squeeze")
     sum = _on_each_part("sum")
     transpose = _on_each_part("transpose")
     unflatten = _on_each_part("unflatten")
+    unsqueeze = _on_each_part("unsqueeze")
+    view = _on_each_part("view")
+
+    def size(self, *axis: int) -> Any:
+        return self.real.size(*axis)
+
+    def dim(self) -> int:
+        return self.ndim
+
+    def to(self, dtype: torch.dtype) -> "Split":
+        return Split(self.real.to(dtype.to_real()), self.imag.to(dtype.to_real()))
 
     def is_complex(self) -> bool:
         return True
 
     def conj(self) -> "Split":
         return Split(self.real, -self.imag)
+
+    def abs(self) -> Tensor:
+        return (self.real.square() + self.imag.square()).sqrt()
+
+    def angle(self) -> Tensor:
+        # ONNX has no atan2, and the exporter's own is wrong on the real axis.
+        half = torch.atan(self.imag.abs() / (self.abs() + self.real.abs()).clamp_min(1e-37))
+        angle = torch.where(self.real < 0, torch.pi - 2 * half, 2 * half)
+        return torch.where(self.imag < 0, -angle, angle)
 
     def reciprocal(self) -> "Split":
         scale = 1 / torch.maximum(self.real.abs(), self.imag.abs())  # This prevents overflow.
@@ -80,7 +103,13 @@ class Split:
             return _bilinear(torch.mul, self, other)
         return Split(self.real * other, self.imag * other)
 
-    __rmul__ = __mul__
+    def __truediv__(self, other: Any) -> "Split":
+        return self * (other.reciprocal() if isinstance(other, Split) else 1 / other)
+
+    def __neg__(self) -> "Split":
+        return self * -1
+
+    __abs__, __radd__, __rmul__ = abs, __add__, __mul__
 
     def __matmul__(self, other: "Split") -> "Split":
         if torch.compiler.is_compiling():  # Inductor fuses these products into their sum.
@@ -91,9 +120,12 @@ class Split:
     def __torch_function__(
         cls, function: Any, types: Any, args: Sequence[Any] = (), kwargs: Any = None
     ) -> Any:
-        if function not in FUNCTIONS:
-            raise TypeError(f"{function} has no form in real arithmetic")
-        return FUNCTIONS[function](*args, **(kwargs or {}))
+        if function in FUNCTIONS:
+            return FUNCTIONS[function](*args, **(kwargs or {}))
+        if not (isinstance(args[0], Split) and hasattr(args[0], function.__name__)):
+            raise TypeError(f"{function.__name__} of a complex tensor has no form in real numbers")
+        method = getattr(args[0], function.__name__)  # torch.abs(x) is x.abs(), for example.
+        return method(*args[1:], **(kwargs or {})) if callable(method) else method
 
 
 def split(x: Tensor) -> Any:
@@ -190,6 +222,15 @@ def _cat(parts: Sequence[Split], dim: int = 0) -> Split:
     return Split(torch.cat([p.real for p in parts], dim), torch.cat([p.imag for p in parts], dim))
 
 
+def _stack(parts: Sequence[Split], dim: int = 0) -> Split:
+    return _cat([part.unsqueeze(dim) for part in parts], dim)
+
+
+def _einsum(equation: str, *pair: Any) -> Split:
+    u, v = (like(next(p for p in pair if isinstance(p, Split)), operand) for operand in pair)
+    return _bilinear(lambda a, b: torch.einsum(equation, a, b), u, v)
+
+
 def _where(condition: Tensor, u: Any, v: Any) -> Split:
     model = u if isinstance(u, Split) else v
     u, v = like(model, u), like(model, v)
@@ -211,11 +252,16 @@ def _pad(x: Split, pad: Sequence[int], mode: str = "constant", value: None = Non
 FUNCTIONS: dict[Any, Callable[..., Any]] = {
     torch.addcmul: _addcmul,
     torch.cat: _cat,
+    torch.einsum: _einsum,
     torch.linalg.vecdot: _vecdot,
     torch.nn.functional.pad: _pad,
+    torch.stack: _stack,
+    torch.view_as_real: _view_as_real,
     torch.where: _where,
     # Dynamo turns an operator between a tensor and a split one into these, with the tensor first.
     Tensor.add: lambda u, v: Split.__add__(v, u),
+    Tensor.div: lambda u, v: v.reciprocal() * u,
+    Tensor.sub: lambda u, v: -v + u,
     Tensor.mul: lambda u, v: Split.__mul__(v, u),
 }
 """The real-arithmetic form of each torch function. ``torchive.kernels`` adds its operators."""
