@@ -14,7 +14,7 @@ from scipy.signal import correlate
 
 from tests.io.media import encode, noise
 from torchive.io import AudioWriter, InputError, open_audio, read_audio, write_audio
-from torchive.io.writing import same_suffix
+from torchive.io.writing import same_suffix, written_track
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 RATE = 48000
@@ -108,7 +108,7 @@ def test_a_film_keeps_everything_but_the_old_sound(tmp_path, suffix, start, late
     for stream in {"video": 0}, {"audio": 0}, {"subtitles": 0}:
         (times, data), (old_times, old_data) = packets(new, **stream), packets(old, **stream)
         assert data == old_data != [] and times == pytest.approx(old_times, abs=0.002)
-    assert open_audio(new, track=1).channels == 1
+    assert open_audio(new, track=written_track(new, [old], 1)).channels == 1
 
 
 @pytest.mark.parametrize(("old", "new"), [(".mp4", ".mkv"), (".webm", ".mp4")])
@@ -124,6 +124,7 @@ def test_sound_alone(tmp_path):
     for path in redo(old, tmp_path / "a.m4a"), redo(old, tmp_path / "b.mp4", span=(0, 2)):
         with av.open(str(path)) as file:
             assert [stream.type for stream in file.streams] == ["audio"]
+        assert written_track(path, [old], 1) == 0
         assert np.std(read_audio(path)[0][0] - read_audio(old, track=1)[0][0]) < 0.02
     with pytest.warns(UserWarning, match="gets no picture"):
         AudioWriter(tmp_path / "c.mov", RATE, source=open_audio(tmp_path / "a.m4a"))

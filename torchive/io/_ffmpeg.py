@@ -159,6 +159,12 @@ def open_container(path: Path, *, copy: bool = False) -> Any:
         raise _not_audio(path) from error
 
 
+def sound_streams(path: Path) -> list[int]:
+    """Return the indices of the audio streams that FFmpeg can decode, and so can copy."""
+    with open_container(path) as container:
+        return [stream.index for stream in container.streams.audio if stream.codec_context]
+
+
 def start_of(container: Any) -> float:
     """Return the time at which the earliest picture or sound starts, in seconds."""
     tracks = (*container.streams.audio, *container.streams.video)

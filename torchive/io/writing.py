@@ -5,7 +5,8 @@ import math
 import os
 import struct
 import tempfile
-from collections.abc import Iterable, Iterator
+import warnings
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack, suppress
 from itertools import takewhile
 from pathlib import Path
@@ -16,6 +17,7 @@ import numpy as np
 import soundfile
 from numpy.typing import ArrayLike
 
+from torchive.io._decoders import Track
 from torchive.io._errors import InputError, warn
 from torchive.io._headers import bext_chunk
 from torchive.io.atomic import atomic_file, naming
@@ -285,6 +287,21 @@ def same_suffix(path: Path) -> str:
     """Return the suffix that keeps an input's container, or else ``.mkv`` or ``.wav``."""
     suffix = path.suffix.lower()
     return suffix if suffix in _ENCODINGS else ".mkv" if suffix in _OTHER_FILMS else ".wav"
+
+
+def written_track(
+    output: Path, mixture: Sequence[Path], track: Track, channels: Sequence[int] | None = None
+) -> int:
+    """Return which sound track of an output is the new one, given how its input was read."""
+    if _ENCODINGS.get(output.suffix.lower(), _WAV).format.isupper():
+        return 0
+    from torchive.io._ffmpeg import sound_streams
+
+    if len(sound_streams(output)) < 2:
+        return 0
+    with warnings.catch_warnings(action="ignore"):  # They were given when the output was made.
+        main, replaced = AudioReader(mixture, channels=channels, track=track)._container()
+    return sound_streams(main.path).index(min(replaced)) if replaced else 0
 
 
 def check_loudness(loudness: float | None) -> None:
