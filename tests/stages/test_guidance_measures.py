@@ -8,16 +8,15 @@ from hypothesis import strategies as st
 
 from tests.pipeline.scenes import RATE, arriving, during, mix, voice
 from torchive.io import read_audio
-from torchive.stages.guidance import related
-from torchive.stages.guidance.activity import Activity, frame_activity
-from torchive.stages.guidance.direction import steering_vectors, unit_vector
 from torchive.stages.embedding import (
-    ResemblyzerEncoder,
     default_encoder,
     embed,
     has_default_encoder,
     mel_spectrogram,
 )
+from torchive.stages.guidance import related
+from torchive.stages.guidance.activity import Activity, frame_activity
+from torchive.stages.guidance.direction import steering_vectors, unit_vector
 from torchive.stages.pitch import pitches, seems_speech
 from torchive.stages.talkers.candidates import position_pilots
 
@@ -115,17 +114,3 @@ def test_the_encoders_mel_spectrogram_is_librosas():
         y=samples, sr=16000, n_fft=400, hop_length=160, n_mels=40
     )
     np.testing.assert_allclose(mel_spectrogram(torch.from_numpy(samples)), expected, rtol=1e-3)
-
-
-def test_a_missing_encoder_names_its_extra(monkeypatch):
-    monkeypatch.setattr("torchive.stages.embedding._weights_file", lambda: None)
-    with pytest.raises(ImportError, match=r"\[enrollment\]"):
-        ResemblyzerEncoder()
-
-
-def test_the_encoder_unpickles_no_other_file(monkeypatch, tmp_path):
-    torch.save({"model_state": {}}, other := tmp_path / "pretrained.pt")
-    monkeypatch.setattr("torchive.stages.embedding._weights_file", lambda: other)
-    monkeypatch.delattr(torch, "load")
-    with pytest.raises(ValueError, match="not the file that Resemblyzer"):
-        ResemblyzerEncoder()

@@ -1,11 +1,7 @@
 """Speaker embeddings, by the GE2E encoder (Wan et al., 2018) that Resemblyzer trained."""
 
-import hashlib
-import io
 from collections.abc import Callable
 from functools import cache
-from importlib.util import find_spec
-from pathlib import Path
 
 import numpy as np
 import torch
@@ -14,6 +10,8 @@ from torch.nn.functional import max_pool1d, normalize, pad
 
 from torchive.functional.frames import Spectrogram
 from torchive.stages.levels import ratio, relative, resample
+from torchive.weights import resemblyzer
+from torchive.weights.resemblyzer import find as _weights_file
 
 Encoder = Callable[[Tensor], Tensor]
 """Turns a mono 16 kHz waveform ``(time,)`` into an embedding ``(dim,)``."""
@@ -22,39 +20,22 @@ THRESHOLD = 0.25
 """The ``threshold`` of an encoder that states none."""
 
 RATE = 16000
-_PARTIAL = 160  # frames of 10 ms: the length that Resemblyzer's network was trained on
-_LEVEL = 10 ** (-30 / 20)  # and the level
-_DIGEST = "39373b86598fa3da9fcddee6142382efe09777e8d37dc9c0561f41f0070f134e"  # of its weights
+_PARTIAL = 160  # The network was trained on pieces of this many 10 ms frames.
+_LEVEL = 10 ** (-30 / 20)  # It was trained at this RMS level.
 
 
 class ResemblyzerEncoder(nn.Module):
-    """The pretrained network of Resemblyzer (Apache 2.0).
-
-    Only the package's weights are used. Importing it would load librosa and webrtcvad.
-    """
+    """The pretrained network of Resemblyzer (Apache 2.0). Missing weights are fetched once."""
 
     threshold = 0.68
     """Below this cosine similarity, two embeddings seem to be of different people."""
 
     def __init__(self) -> None:
         super().__init__()
-        weights = _weights_file()
-        if weights is None:
-            raise ImportError(
-                "enrollment needs a speaker encoder, which comes with torchive's 'enrollment' "
-                "extra: run pip install '.[enrollment]' in the torchive folder."
-            )
-        with torch.random.fork_rng([]):  # the initial weights should not use up the caller's seed
+        state = resemblyzer.read(_weights_file() or resemblyzer.fetch())
+        with torch.random.fork_rng([]):  # Initial weights should not use up the caller's seed.
             self.lstm = nn.LSTM(40, 256, 3, batch_first=True)
             self.linear = nn.Linear(256, 256)
-        # The file is an old pickle, which torch 2.16 reads only on trust. So trust no other.
-        data = weights.read_bytes()
-        if hashlib.sha256(data).hexdigest() != _DIGEST:
-            raise ValueError(
-                f"{weights} is not the file that Resemblyzer 0.1.4 ships: run "
-                "pip install --force-reinstall --no-deps resemblyzer==0.1.4"
-            )
-        state = torch.load(io.BytesIO(data), "cpu", weights_only=False)["model_state"]
         self.load_state_dict({name: state[name] for name in self.state_dict()})
 
     def forward(self, waveform: Tensor) -> Tensor:
@@ -82,13 +63,8 @@ def mel_spectrogram(waveform: Tensor) -> Tensor:
     return waveform.new_tensor(np.stack(bank)) @ stft.abs().square()
 
 
-def _weights_file() -> Path | None:
-    spec = find_spec("resemblyzer")
-    return Path(spec.origin).with_name("pretrained.pt") if spec and spec.origin else None
-
-
 def has_default_encoder() -> bool:
-    """Tell whether the ``enrollment`` extra is installed."""
+    """Tell whether the default encoder's weights are at hand, so that nothing is fetched."""
     return _weights_file() is not None
 
 
@@ -103,7 +79,7 @@ def embed(encoder: Encoder, waveform: Tensor, sample_rate: int) -> Tensor:
     samples = max(round(len(waveform) * RATE / sample_rate), 1)
     waveform = resample(waveform.cpu(), samples)
     waveform = (0.5 * ratio(waveform, waveform.abs().max())).float()
-    waveform = pad(waveform, (0, max(RATE // 2 - samples, 0)))  # encoders need some length
+    waveform = pad(waveform, (0, max(RATE // 2 - samples, 0)))  # Encoders need half a second.
     embedding = torch.as_tensor(encoder(waveform)).detach().cpu().float().squeeze()
     if embedding.ndim != 1 or not embedding.isfinite().all():
         raise ValueError(
