@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import soundfile
 
-from tests.stages.test_microphones import FAULTS, HEALTHY, RATE
+from tests.stages.test_screening import FAULTS, HEALTHY, RATE
 from torchive.cli import main
 
 

@@ -9,8 +9,8 @@ from tests.pipeline.scenes import RATE, arriving, during, mix, pitch_encoder, sn
 from torchive import extract, separate
 from torchive.functional.mixture import Mixture
 from torchive.pipeline import find_speakers, load_extractor
-from torchive.stages.recording import ArrayRecording
 from torchive.stages.chunk import Chunk
+from torchive.stages.recording import ArrayRecording
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 

@@ -10,7 +10,7 @@ if TYPE_CHECKING:
     from torchive.pipeline.readers import Meeting, best_channel, extract_blocks, find_speakers
     from torchive.pipeline.results import Block
     from torchive.stages.guidance import Guidance
-    from torchive.stages.microphones import Finding
+    from torchive.stages.screening import Finding
 
 __all__ = [
     "Block",

@@ -17,10 +17,11 @@ from torchive.pipeline.order import Pipeline
 from torchive.pipeline.results import Result
 from torchive.pipeline.settings import Settings
 from torchive.segments import Span
+from torchive.stages import screening
 from torchive.stages.embedding import Encoder
 from torchive.stages.guidance.description import Guidance, Signal, check_rate
-from torchive.stages.microphones import Finding, Screened
 from torchive.stages.recording import ArrayRecording, Recording
+from torchive.stages.screening import Finding
 
 _Audio = TypeVar("_Audio", Tensor, np.ndarray)
 
@@ -231,12 +232,12 @@ def screen(waveform: _Audio, sample_rate: int, reference_channel: int = 0) -> Sc
             f"reference_channel is {reference_channel}, but the channels are 0 to {channels[-1]}"
         )
     recording = Recording.of(_recording(given, check_rate(sample_rate)))
-    found = Screened(recording, channels[reference_channel])
-    mended = torch.from_numpy(np.concatenate(list(found.blocks(given.shape[1])), 1)).to(given)
+    found = screening.screen(recording, channels[reference_channel])
+    mended = torch.from_numpy(next(found.recording.blocks(given.shape[1])).copy()).to(given)
     if given.requires_grad:
         slopes = given.new_tensor(found.gains) * mended.any(1)
         mended = mended + (given - given.detach()) * slopes[:, None]
-    return Screening(_like(waveform, mended), found.used_reference(), tuple(found.findings()))
+    return Screening(_like(waveform, mended), found.reference, found.findings)
 
 
 def _recording(waveform: Tensor, rate: int) -> ArrayRecording:

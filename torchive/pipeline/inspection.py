@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from torchive.stages.clocks.devices import Device, find_devices, on_one_clock
-from torchive.stages.microphones import Finding, Screened
 from torchive.stages.recording import Recording, Source, recordings
+from torchive.stages.screening import Finding, screen
+from torchive.stages.synchronization.devices import Device, find_devices, on_one_clock
 
 _FEW = 4  # samples that can share a channel's peak by chance
 
@@ -17,10 +17,10 @@ def inspect(readers: Sequence[Source]) -> dict[str, Any]:
     """Return each channel's level and verdict, the clocks, and the findings, ready for JSON."""
     files = recordings(readers)
     devices = find_devices(files, 0)
-    screened = Screened(on_one_clock(files, devices, 0), 0)
-    names = screened.numbers
-    findings = screened.findings()
-    seconds = screened.length() / screened.sample_rate
+    screened = screen(on_one_clock(files, devices, 0), 0)
+    names = screened.recording.numbers
+    findings = list(screened.findings)
+    seconds = screened.seconds
     findings[:0] = [_clock_finding(device, names, seconds) for device in devices[1:]]
     channels = []
     for name, levels in zip(names, (row for file in files for row in _levels(file)), strict=True):
@@ -28,7 +28,7 @@ def inspect(readers: Sequence[Source]) -> dict[str, Any]:
         faults = faults or ["dead"] * (levels["level_db"] is None)
         channels.append({"channel": name, **levels, "verdict": ", ".join(faults) or "healthy"})
     return {
-        "sample_rate": screened.sample_rate,
+        "sample_rate": screened.recording.sample_rate,
         "seconds": seconds,
         "channels": channels,
         "one_clock": len(devices) == 1,

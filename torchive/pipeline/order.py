@@ -14,13 +14,13 @@ from torchive.pipeline.models import Models, at_channel, load_models
 from torchive.pipeline.results import Block, Output, Result
 from torchive.pipeline.settings import Settings
 from torchive.segments import Span
-from torchive.stages.clocks.devices import synchronized
 from torchive.stages.denoising import denoise
 from torchive.stages.dereverberation import dereverberate
 from torchive.stages.guidance import Guidance
-from torchive.stages.microphones import Screened
 from torchive.stages.recording import Recording, Source, recordings
+from torchive.stages.screening import Screened, screen
 from torchive.stages.short_clips import held_back
+from torchive.stages.synchronization.devices import synchronized
 from torchive.stages.talkers.blocks import Extracted
 from torchive.stages.talkers.following import follow, lone_microphone, nearest_channel
 from torchive.stages.talkers.separating import Talkers
@@ -56,7 +56,10 @@ class Pipeline:
         if settings.nearest and settings.wanted == "talker" and recording.channels > 1:
             reference = self.nearest_channel(recording, guidance)
 
-        recording = screened = Screened(recording, reference)
+        screened = screen(recording, reference)
+        for line in screened.warnings(models.postfilter is not None):
+            warnings.warn(line, stacklevel=2)
+        recording, reference = screened.recording, screened.reference
         if models.dereverberator is not None:
             recording = dereverberate(recording, models.dereverberator, models.device)
         module = self._module(reference)
@@ -65,7 +68,6 @@ class Pipeline:
             found = Talkers(
                 recording, module, settings.speakers, settings.nearest, settings.encoder
             )
-            screened.report(models.postfilter is not None)
             outputs = _outputs(found, screened, settings.wanted == "everyone")
 
         def tracks() -> Iterator[list[Extracted]]:
@@ -81,8 +83,6 @@ class Pipeline:
                         yield from (
                             [held_back(p, recording)] for p in follow(recording, module, known)
                         )
-                screened.report(models.postfilter is not None)
-                outputs[0].channels = (screened.used_reference(),)
 
         def blocks() -> Iterator[list[Block]]:
             pieces = tracks()
@@ -95,10 +95,10 @@ class Pipeline:
 
     def nearest_channel(self, recording: Recording, guidance: Guidance) -> int:
         """Return the channel nearest to the talker, if it is clearly better than the reference."""
-        screened, module = Screened(recording, self.reference), self._module(self.reference)
+        screened = screen(recording, self.reference)
         with opened(guidance) as guidance, warnings.catch_warnings():
             warnings.simplefilter("ignore", UserWarning)  # The extraction will give them.
-            return nearest_channel(screened, module, guidance)
+            return nearest_channel(screened.recording, self._module(screened.reference), guidance)
 
     def _module(self, reference: int) -> WaveformExtractor:
         extractor = at_channel(self.models.extractor, reference)
@@ -106,8 +106,7 @@ class Pipeline:
 
 
 def _outputs(found: Talkers, screened: Screened, together: bool) -> list[Output]:
-    used = {screened.reference: screened.used_reference()}
-    channels, spans = [(used.get(c, c),) for c in found.references], found.spans
+    channels, spans = [(c,) for c in found.references], found.spans
     if together:
         channels = [tuple(sorted({c for (c,) in channels})) or (screened.reference,)]
         spans = [union(np.concatenate([np.zeros((0, 2)), *spans]))]

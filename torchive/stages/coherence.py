@@ -6,14 +6,17 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchive.functional.frames import framed
 from torchive.kernels import ops
-from torchive.stages.levels import power, ratio
+from torchive.stages.levels import power
 
 WINDOW = 0.256  # seconds
 _BAND = (100.0, 4000.0)  # hertz
-_BINS_IN_A_BAND = 32
+BINS_IN_A_BAND = 32
 STRIDE = 4
-"""Every so many bins have their phases compared. Neighbours would say the same."""
+"""Only every fourth bin has its phase compared, since neighbouring bins are nearly redundant."""
+STRETCH, STRETCH_HOP = 12, 4
+"""The frames over which coherence is measured (1.5 s), and those from one stretch to the next."""
 
 
 class Spectra:
@@ -26,23 +29,29 @@ class Spectra:
     """
 
     def __init__(self, samples: Tensor, rate: int) -> None:
-        self.rate, self.hop = rate, max(round(WINDOW * rate / 2), _BINS_IN_A_BAND * 2)
+        self.rate, self.hop = rate, max(round(WINDOW * rate / 2), BINS_IN_A_BAND * 2)
         size = 2 * self.hop
-        frames = pad(samples, (0, max(size - samples.shape[1], 0))).unfold(1, size, self.hop)
+        samples = pad(samples, (0, max(size - samples.shape[1], 0)))
         self.first = min(round(_BAND[0] * size / rate), self.hop // 4)
         count = round(min(_BAND[1] / rate, 0.45) * size) - self.first
-        count = max(count - count % _BINS_IN_A_BAND, _BINS_IN_A_BAND)
+        count = max(count - count % BINS_IN_A_BAND, BINS_IN_A_BAND)
         window, used = torch.hann_window(size), slice(self.first, self.first + count)
-        self.x = torch.stack([torch.fft.rfft(row * window)[:, used] for row in frames])
+        frames = (framed(row, size, self.hop).mul_(window) for row in samples)
+        self.x = torch.stack([torch.fft.rfft(row)[:, used] for row in frames])
         self.frequencies = (self.first + torch.arange(count)) * (rate / size)
-        self.times = (1 + torch.arange(frames.shape[1])) * (self.hop / rate)
+        self.times = (1 + torch.arange(self.x.shape[1])) * (self.hop / rate)
 
     @cached_property
     def levels(self) -> Tensor:
         """Each band's level in dB over its median, ``(channel, frame, band)``. NaN in silence."""
-        bands = ops.power(self.x).unflatten(2, (-1, _BINS_IN_A_BAND)).sum(3)
+        bands = ops.power(self.x).unflatten(2, (-1, BINS_IN_A_BAND)).sum(3)
         levels = 10 * torch.where(bands > 0, bands, torch.nan).log10()
         return levels - levels.nanmedian(1, keepdim=True).values
+
+    @cached_property
+    def onsets(self) -> Tensor:
+        """How many dB each band rises from a frame to the next, within 10 either way."""
+        return self.levels.diff(dim=1).nan_to_num(0).clamp(-10, 10)
 
     @cached_property
     def phases(self) -> Tensor:
@@ -51,7 +60,7 @@ class Spectra:
 
     def spread(self, bands: Tensor) -> Tensor:
         """Give each bin of :attr:`phases` the value of its band."""
-        return bands.repeat_interleave(_BINS_IN_A_BAND // STRIDE, -1)
+        return bands.repeat_interleave(BINS_IN_A_BAND // STRIDE, -1)
 
     @cached_property
     def loudness(self) -> Tensor:
@@ -59,26 +68,40 @@ class Spectra:
         return (self.levels / 4).sigmoid().nan_to_num(0)
 
     def coherences(self) -> Tensor:
-        """Return how steady each pair's phase difference is, ``(channel, channel)``."""
-        weights = self.loudness.permute(2, 0, 1)
-        phases = (self.phases * self.spread(self.loudness)).permute(2, 0, 1).contiguous()
-        total, squares = (self.spread((w @ w.mT).permute(1, 2, 0)) for w in (weights, weights**2))
-        return _beyond_chance((phases @ phases.mH).permute(1, 2, 0), total, squares)
+        """Return each pair's phase coherence in each stretch, ``(stretch, channel, channel)``.
+
+        Stretch ``n`` has ``STRETCH`` frames from frame ``n * STRETCH_HOP`` on. It is short enough
+        for talkers to stand still and clocks to agree. A pair that is mostly silent gets NaN.
+        """
+        phases = self.phases.permute(2, 0, 1).contiguous()
+        heard = (self.phases[..., 0] != 0).float()
+        found = []
+        for start in range(0, max(len(self.times) - STRETCH, 0) + STRETCH_HOP, STRETCH_HOP):
+            x, frames = (values[..., start : start + STRETCH] for values in (phases, heard))
+            counts = frames @ frames.T
+            coherence = _beyond_chance(ops.power(x @ x.mH).mean(0), counts, counts**2)
+            found.append(coherence.where(2 * counts > frames.shape[1], torch.nan))
+        return torch.stack(found)
+
+    def frames_of(self, stretches: Tensor) -> Tensor:
+        """Return the frames ``(frame,)`` that lie in any of the ``(stretch,)`` that are true."""
+        since = torch.arange(len(self.times))[:, None] - STRETCH_HOP * torch.arange(len(stretches))
+        return (stretches & (since >= 0) & (since < STRETCH)).any(1)
 
     def coherence(self, channel: int, others: list[int], where: Tensor) -> float:
-        """Return the same for a channel's best partner, in the ``(frame, band)`` ``where``."""
-        weights = self.spread(where) * (self.phases[channel] != 0) * (self.phases[others] != 0)
-        sums = (self.phases[channel] * self.phases[others].conj() * weights).sum(1)
-        counts = weights.sum(1).float()
-        return float(_beyond_chance(sums, counts, counts).max())
+        """Return a channel's coherence with its best partner, in the ``(frame, band)`` given."""
+        phases = self.phases[channel] * self.phases[others].conj() * self.spread(where)
+        counts = (phases != 0).sum(1).float()
+        sums = (values.sum(1) for values in (power(phases.sum(1)), counts, counts**2))
+        return float(_beyond_chance(*sums).max())
 
 
 def unit(x: Tensor) -> Tensor:
-    """Return the phasors of ``(n, frame, freq)``: what ``sgn`` does, several times as fast."""
+    """Return the phasors of ``(n, frame, freq)``, as ``sgn`` does, but several times as fast."""
     return ops.masked(x, (ops.power(x) + 1e-37).rsqrt())
 
 
-def _beyond_chance(sums: Tensor, total: Tensor, squares: Tensor) -> Tensor:
-    """Return 0 for sums of random phasors and 1 for equal ones, given their weights' sums."""
-    chance = squares + 0.06 * (squares - ratio(squares**2, total**2))  # frames overlap
-    return ratio((power(sums) - chance).sum(-1), (total**2 - chance).sum(-1).clamp_min(1))
+def _beyond_chance(observed: Tensor, random: Tensor, equal: Tensor) -> Tensor:
+    """Scale the power of a sum of phasors so that random ones give 0 and equal ones give 1."""
+    chance = 1.05 * random  # Neighbouring frames overlap, which makes their phases a little alike.
+    return (observed - chance) / (equal - chance).clamp_min(1) * (equal > chance)

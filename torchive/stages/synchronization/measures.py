@@ -69,23 +69,29 @@ def drifts(spectra: Spectra, channels: list[int], reference: int) -> list[Drift]
     phases = spectra.phases[:, :frames, :bins]
     loud = spectra.spread(spectra.levels[reference] > 0)[:frames, :bins]
     cross = phases[channels] * phases[reference].conj()
-    halves = torch.cat([cross * loud, cross * ~loud]).unflatten(1, (-1, _POOLED)).sum(2)
+    parts = torch.cat([cross * loud, cross * ~loud]).unflatten(1, (-1, _POOLED)).sum(2)
     times = spectra.times[:frames].view(-1, _POOLED).mean(1)
 
     step = 0.25 / (_TOP * float(times[-1]))
     reach = math.ceil(_MOST_DRIFT / step)
     rates = step * torch.arange(-reach, reach + 1)
     angle = 2 * math.pi * frequencies[:bins, None, None] * (times[:, None] * rates)
-    sums = halves.permute(2, 0, 1) @ torch.complex(angle.cos(), angle.sin())
-    chance = power(halves).sum((1, 2))[:, None]
-    scores = power(sums).sum(0).unflatten(0, (2, -1))  # (half, channel, rate)
+    turns = torch.complex(angle.cos(), angle.sin())
+    halves = zip(parts.permute(2, 0, 1).chunk(2, 2), turns.chunk(2, 1), strict=True)
+    early, late = (part @ turn for part, turn in halves)
+    chance = power(parts).sum((1, 2)).view(2, -1).T
+    scores, *in_halves = (
+        power(sums).sum(0).unflatten(0, (2, -1)).unbind(1) for sums in (early + late, early, late)
+    )  # For each channel, a score has the shape (loud or quiet, rate).
 
     found = []
-    for own, floor in zip(scores.unbind(1), chance.view(2, -1).T, strict=True):
+    for own, floor, *both in zip(scores, chance, *in_halves, strict=True):
         best = int(own.sum(0)[1:-1].argmax()) + 1
         before, peak, after = own.sum(0)[best - 1 : best + 2].tolist()
         shift = (before - after) / (2 * (before - 2 * peak + after) - 1e-20)
         real = bool((own[:, best] > _BETTER * own[:, reach].maximum(floor)).all())
+        # A sound that moves to another seat also turns the phase, but only once.
+        real = real and all(half[:, best].sum() > half[:, reach].sum() for half in both)
         found.append(Drift(float(rates[best]) + step * max(min(shift, 1), -1), real))
     return found
 

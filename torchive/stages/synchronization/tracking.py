@@ -7,10 +7,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchive.stages.clocks.measures import FARTHEST, advanced, cross_phases, delay, drifts
 from torchive.stages.coherence import Spectra
 from torchive.stages.guidance.related import FRAME_RATE, chance, find_offset, onsets
 from torchive.stages.recording import Buffer, Recording
+from torchive.stages.synchronization.measures import FARTHEST, advanced, cross_phases, delay, drifts
 
 _STEP = 10  # seconds from one measurement to the next
 _CLEAR = 6.0  # times a cross-spectrum's norm, which a chance peak reaches half of

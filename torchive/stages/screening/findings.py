@@ -1,17 +1,18 @@
 """What screening found, and its wording."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
-Span = tuple[float, float]
+from torchive.segments import Span
+from torchive.stages.screening.channel_selection import Selection
 
 _LEFT_OUT, _REBUILT = "it was left out", "those parts were rebuilt from the other microphones"
 # Each fault's wording, and what is done about it.
 _FAULTS = {
     "dead": ("is dead", _LEFT_OUT),
     "foreign": ("shares no sound with the other microphones", _LEFT_OUT),
-    "processed": ("seems to be a processed mix of the others", _LEFT_OUT),
+    "processed": ("seems to be a processed mix of the others", _REBUILT),
     "playback": ("seems to hold what a loudspeaker plays", "that was cancelled from the others"),
     "clock": (
         "is on another clock",
@@ -49,45 +50,42 @@ class Finding:
         return self.message
 
 
-class Log:
-    """Gathers the faults of a recording's blocks."""
+def findings(
+    spans: dict[tuple[str, int], list[Span]],
+    selection: Selection,
+    reference: int,
+    numbers: Sequence[int],
+    duration: float,
+) -> tuple[Finding, ...]:
+    """Return one finding for all the channels that have the same fault at the same times.
 
-    def __init__(self) -> None:
-        self.spans: dict[tuple[str, int], list[Span]] = defaultdict(list)
-
-    def add(self, fault: str, channel: int, spans: Iterable[Span]) -> None:
-        self.spans[fault, channel] += spans
-
-    def findings(
-        self, duration: float, names: Sequence[int], replaced: tuple[int, int] | None
-    ) -> list[Finding]:
-        """Return a finding for each fault and set of times.
-
-        Args:
-            duration: of the recording
-            names: each channel's number for the user
-            replaced: the reference channel and the one that took its place, if one did
-        """
-        groups = defaultdict(list)
-        for (fault, channel), spans in sorted(self.spans.items(), key=lambda item: item[0][1]):
-            if spans:
-                groups[fault, _joined(spans)].append(channel)
-        findings = []
-        for (fault, times), channels in groups.items():
-            (what, action), numbers = _FAULTS[fault], tuple(names[c] for c in channels)
-            when, who = _when(times, duration), f"channel {numbers[0]}"
-            if when == "throughout" and action == _REBUILT:
-                action = _LEFT_OUT
-            if len(numbers) > 1:
-                who = f"each of the channels {', '.join(map(str, numbers))}"
-            if replaced and replaced[0] in channels and fault not in ("offset", "bangs"):
-                who = f"the reference channel, {numbers[0]}," if len(numbers) == 1 else who
-                action += (
-                    f", so the output is the talker as channel {names[replaced[1]]} hears them"
-                )
-            message = f"{who} {what} {when}: {action}"
-            findings.append(Finding(numbers, fault, times, message))
-        return findings
+    Args:
+        spans: the times of each fault and channel, for the channels that are used
+        reference: the channel that was asked for
+        numbers: the user's number for each channel
+    """
+    spans = {(fault, c): [(0.0, duration)] for c, fault in selection.faults.items()} | spans
+    groups = defaultdict(list)
+    for (fault, channel), times in sorted(spans.items(), key=lambda item: item[0][1]):
+        if times:
+            groups[fault, _joined(times), channel in selection.faults].append(channel)
+    found = []
+    for (fault, joined, left_out), channels in groups.items():
+        (what, action), names = _FAULTS[fault], tuple(numbers[c] for c in channels)
+        who = f"each of the channels {', '.join(map(str, names))}"
+        who = who if len(names) > 1 else f"channel {names[0]}"
+        if left_out and action == _REBUILT:
+            action = _LEFT_OUT
+        if fault == "foreign" and selection.speaking & set(channels):
+            action += " with the speech that it seems to hold"
+        if left_out and reference in channels and selection.array and fault != "offset":
+            who = who if len(names) > 1 else f"the reference channel, {names[0]},"
+            action += (
+                f", so the output is the talker as channel {numbers[selection.array[0]]} hears them"
+            )
+        message = f"{who} {what} {_when(joined, duration)}: {action}"
+        found.append(Finding(names, fault, joined, message))
+    return tuple(found)
 
 
 def _joined(spans: list[Span]) -> tuple[Span, ...]:

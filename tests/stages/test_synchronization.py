@@ -9,10 +9,10 @@ import soxr
 
 import torchive
 from tests.pipeline.scenes import snr
-from tests.stages.test_microphones import RATE, scene
+from tests.stages.test_screening import RATE, scene
 from torchive.cli import main
-from torchive.stages.clocks.devices import find_devices, synchronized
 from torchive.stages.recording import ArrayRecording, Recording
+from torchive.stages.synchronization.devices import find_devices, synchronized
 
 TARGET, ROOM = scene(50)
 START, STOP = 5 * RATE, 45 * RATE  # what the reference's device records

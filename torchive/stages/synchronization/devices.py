@@ -9,8 +9,8 @@ import soxr
 import torch
 
 from torchive.functional.frames import ShortFrames
-from torchive.stages.clocks.tracking import Clock, measure
 from torchive.stages.recording import Buffer, Recording
+from torchive.stages.synchronization.tracking import Clock, measure
 
 _PIECE = 10  # seconds
 
