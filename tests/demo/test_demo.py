@@ -30,6 +30,10 @@ def test_the_printed_gain_is_that_of_the_written_files(tmp_path, monkeypatch, ca
     assert printed == pytest.approx(si_sdr(after, target) - si_sdr(before, target), abs=0.051)
     assert printed > 3
     assert np.std(imread(folder / "spectrograms.png")[..., :3]) > 0.1
+    page = (folder / "report.html").read_text("utf-8")
+    assert float(re.search(r'"si_sdr_gain":\[([^,]+)', page)[1]) == pytest.approx(
+        printed, abs=0.051
+    )
 
 
 def test_other_files_are_not_replaced(tmp_path, capsys):

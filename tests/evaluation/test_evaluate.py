@@ -39,6 +39,7 @@ def test_scores_match_the_reference_implementations(corpus, speech):
         "pesq": quality,
         "pesq_gain": quality - pesq(RATE, target, before, "wb"),
         "right_talker": 1,
+        "lost": 0,
     }
     assert (file.state, file.warnings) == ("scored", ())
     assert file.scores == pytest.approx(expected, abs=2e-3)
@@ -103,6 +104,16 @@ def test_the_record_gives_the_channel_the_pilot_and_the_cause(corpus, speech):
     assert (
         evaluate(manifest, folder, metrics=(), reference_channel=0).files[0].scores["si_sdr_gain"]
     )
+
+
+def test_an_output_with_every_channel_is_scored_at_its_reference(corpus, speech):
+    manifest, folder = corpus({"a": speech[1][:, ::-1]})
+    line = {"version": 1, "output": "a.wav", "state": "done", "reference_channel": 0}
+    line["settings"] = {"keep_channels": True, "channels": [1, 0]}
+    (folder / "torchive-record.jsonl").write_text(json.dumps(line) + "\n")
+    for channel in None, 1:
+        (file,) = evaluate(manifest, folder, metrics=(), reference_channel=channel).files
+        assert file.scores["si_sdr_gain"] == 0
 
 
 def test_the_command(corpus, speech, tmp_path, capsys, monkeypatch):

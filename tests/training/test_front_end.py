@@ -1,4 +1,4 @@
-"""The recogniser recipe and benchmark, on a tiny random recogniser and on given texts."""
+"""The recogniser recipe, on a tiny random recogniser."""
 
 import runpy
 from pathlib import Path
@@ -39,10 +39,3 @@ def test_the_recognisers_own_loss_reaches_the_pilot(tmp_path):
     path = loss.recogniser(clean).logits.argmax(-1)[0].unique_consecutive()
     expected = loss.recogniser(heard, labels=path[path != config.pad_token_id][None]).loss
     torch.testing.assert_close(value.detach(), expected, rtol=1e-3, atol=0)
-
-
-def test_word_errors_are_pooled_over_a_group():
-    pytest.importorskip("jiwer")
-    table = runpy.run_path(str(ROOT / "benchmarks/recognition.py"))["table"]
-    text = table({"noise": [0, 1, 2]}, ["a b c", "d", ""], {"heard": ["a b c", "", "x"]})
-    assert text.splitlines()[-1] == "| noise | 2 | 4 | 25.0% |"

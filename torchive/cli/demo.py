@@ -6,10 +6,13 @@ from pathlib import Path
 
 import numpy as np
 
-from torchive import demo
+from torchive import __version__, demo
+from torchive.evaluation.lost import lost
 from torchive.io import InputError, read_audio, write_audio
+from torchive.io.report import ReportItem, write_report
+from torchive.io.report.page import is_report
 
-_NAMES = ("before.wav", "after.wav", "spectrograms.png")
+_NAMES = ("before.wav", "after.wav", "spectrograms.png", "report.html")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -20,7 +23,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="FOLDER",
         type=Path,
         default=Path("torchive-demo"),
-        help="where to write the before, the after and the picture (default: torchive-demo)",
+        help="where to write the sounds, a picture and a report page (default: torchive-demo)",
     )
     add("--blind", action="store_true", help="only extract, with no pilot network")
 
@@ -50,10 +53,21 @@ def run(args: argparse.Namespace) -> int:
         "The talker alone, with the room's reverberation": target,
     }
     draw(paths[2], panels, rate)
+    method = "no pilot network, extract --blind" if args.blind else "the shipped model, enhance"
+    item = ReportItem(
+        "demo",
+        mixture=[demo.MIXTURE],
+        output=paths[1],
+        target=demo.TARGET,
+        scores={"si_sdr": new, "si_sdr_gain": new - old, "lost": lost(after, target, before, rate)},
+        provenance=f"torchive {__version__}, {method}",
+    )
+    write_report(paths[3], [item])
 
     print(f"Before:  {paths[0]}  (SI-SDR {old:.1f} dB)")
     print(f"After:   {paths[1]}  (SI-SDR {new:.1f} dB)")
     print(f"Picture: {paths[2]}")
+    print(f"Report:  {paths[3]}")
     how = "blind" if args.blind else "though the reverberation that went counts as an error"
     print(f"Gain: {new - old:.1f} dB, {how}")
     return 0
@@ -70,7 +84,8 @@ def _check_free(paths: list[Path], before: np.ndarray) -> None:
     """Refuse to replace files, unless ``before.wav`` shows that they are an earlier demo's."""
     with suppress(InputError):
         if np.array_equal(read_audio(paths[0])[0][0], before):
-            return
+            # An earlier version of the demo wrote no page, so one here may be the user's.
+            paths = [page for page in paths[3:] if page.is_file() and not is_report(page)]
     for path in paths:
         if path.exists():
             raise InputError(f"{path} exists and is not the demo's. Choose another folder with -o.")

@@ -4,8 +4,10 @@ import argparse
 import sys
 from pathlib import Path
 
-from torchive.evaluation import evaluate
-from torchive.evaluation.results import check_fields, check_suffix, is_scores_file
+from torchive.evaluation import Comparison, Evaluation, compare, evaluate
+from torchive.evaluation.recognition import DEFAULT_RECOGNISER
+from torchive.evaluation.results import check_fields
+from torchive.evaluation.tables import check_suffix, is_scores_file
 from torchive.io import InputError, read_manifest
 from torchive.io.atomic import check_free
 from torchive.io.names import printable
@@ -17,8 +19,17 @@ _PROBLEMS_LISTED = 20
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.epilog = "The exit status is 0 only if every row of the manifest is scored."
     add = parser.add_argument
-    add("manifest", metavar="MANIFEST", help="JSON Lines or CSV, with id, mixture and target")
-    add("folder", metavar="FOLDER", help="the outputs, as <id>.wav")
+    add(
+        "manifest",
+        metavar="MANIFEST",
+        help="JSON Lines or CSV, with id, mixture, and target or text",
+    )
+    add(
+        "folders",
+        metavar="FOLDER",
+        nargs="+",
+        help="the outputs of a system, as <id>.wav. Later ones are compared with the first.",
+    )
     add(
         "--group-by",
         metavar="FIELD[,FIELD]",
@@ -40,7 +51,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--metrics",
         metavar="LIST",
         type=_names,
-        help="any of si-sdr,stoi,pesq (default: all, less PESQ if it is not installed)",
+        help="any of si-sdr,stoi,pesq,lost,wer (default: all but wer, and PESQ only if installed)",
+    )
+    add(
+        "--recogniser",
+        metavar="MODEL",
+        help=f"for wer: a name on the model hub, or a folder (default: {DEFAULT_RECOGNISER})",
     )
     add(
         "--reference-channel",
@@ -64,16 +80,17 @@ def run(args: argparse.Namespace) -> int:
     if args.report:
         check_report(args.report, overwrite=args.overwrite)
 
-    result = evaluate(
-        args.manifest,
-        args.folder,
-        metrics=args.metrics,
-        reference_channel=args.reference_channel,
-        progress=True,
-    )
-    unscored = [file for file in result.files if file.state != "scored"]
-    problems = [f"{file.state}: {file.entry.id}: {file.error}" for file in unscored]
-    problems += [f"warning: {f.entry.id}: {note}" for f in result.files for note in f.warnings]
+    options = {name: getattr(args, name) for name in ("metrics", "reference_channel", "recogniser")}
+    result: Evaluation | Comparison
+    if len(args.folders) == 1:
+        result = evaluate(args.manifest, args.folders[0], progress=True, **options)
+        files = [(file.entry.id, file) for file in result.files]
+    else:
+        result = compare(args.manifest, args.folders, progress=True, **options)
+        systems = result.systems.items()
+        files = [(f"{name}: {f.entry.id}", f) for name, system in systems for f in system.files]
+    unscored = [f"{f.state}: {name}: {f.error}" for name, f in files if f.state != "scored"]
+    problems = unscored + [f"warning: {name}: {note}" for name, f in files for note in f.warnings]
     if len(problems) > _PROBLEMS_LISTED:
         more = len(problems) - _PROBLEMS_LISTED
         problems[_PROBLEMS_LISTED:] = [f"and {more} more, which -o and --report list"]
@@ -82,8 +99,9 @@ def run(args: argparse.Namespace) -> int:
 
     print(result.table(args.group_by))
     if unscored:
-        total = len(result.files)
-        print(f"The means cover only {total - len(unscored)} of {total} files.")
+        print(f"The means cover only {len(files) - len(unscored)} of {len(files)} files.")
+        if len(args.folders) > 1:
+            print("A difference covers the rows that both systems have a score for.")
     for path in args.output:
         result.write(path, group_by=args.group_by)
         print(f"Wrote {path}")

@@ -11,7 +11,13 @@ import soxr
 
 from torchive._extras import require
 
-METRICS = ("si_sdr", "stoi", "pesq")
+METRICS = ("si_sdr", "stoi", "pesq", "lost", "wer")
+_PACKAGES = {  # Each metric needs a module, which comes with an extra.
+    "si_sdr": ("torchmetrics.functional.audio", "evaluate"),
+    "stoi": ("pystoi", "evaluate"),
+    "pesq": ("pesq", "pesq"),
+    "wer": ("jiwer", "asr"),
+}
 # PESQ's C code overruns its arrays past 50 utterances, which 20 s cannot hold. STOI has no such
 # limit, but needs many gigabytes for an hour.
 _PESQ_SECONDS, _STOI_SECONDS = 20, 120
@@ -22,17 +28,17 @@ class UnscorableError(ValueError):
     """A metric is not defined for this signal."""
 
 
-def choose_metrics(names: Iterable[str] | None) -> tuple[str, ...]:
+def choose_metrics(names: Iterable[str] | None, *, has_targets: bool = True) -> tuple[str, ...]:
     """Return the metrics to compute, having checked that their packages are installed."""
     if names is None:
-        names = METRICS if find_spec("pesq") else METRICS[:2]
+        names = ["stoi", "lost", *(["pesq"] if find_spec("pesq") else [])]
     names = {name.lower().replace("-", "_") for name in names} | {"si_sdr"}
     if unknown := names.difference(METRICS):
         raise ValueError(f"unknown metric {min(unknown)!r}: choose from {', '.join(METRICS)}.")
-    for name, module, extra in (("stoi", "pystoi", "evaluate"), ("pesq", "pesq", "pesq")):
-        if name in names:
-            require(module, extra)
-    _torchmetrics()
+    if not has_targets:
+        names &= {"wer"}
+    for name in names & _PACKAGES.keys():
+        require(*_PACKAGES[name])
     return tuple(name for name in METRICS if name in names)
 
 
@@ -101,4 +107,4 @@ def _tensor(signal: np.ndarray) -> Any:
 
 
 def _torchmetrics() -> Any:
-    return require("torchmetrics.functional.audio", "evaluate")
+    return require(*_PACKAGES["si_sdr"])

@@ -1,7 +1,5 @@
-"""The scores of many files: summaries, a table, CSV and JSON."""
+"""The scores of one system's files, and their means."""
 
-import csv
-import io
 import json
 import os
 from collections.abc import Mapping, Sequence
@@ -10,16 +8,16 @@ from pathlib import Path
 from statistics import fmean
 from typing import Any, Literal
 
+from torchive.evaluation.tables import aligned, as_text, check_suffix, write_csv, write_json
 from torchive.io import Entry, InputError, natural_key
-from torchive.io.atomic import write_text
-from torchive.io.names import fold, listing, printable
-from torchive.io.report import ReportItem, write_report
+from torchive.io.names import fold, listing
+from torchive.io.report import ReportItem, from_record, write_report
 from torchive.io.report.columns import format_score, heading
+from torchive.io.report.item import output_channel
 
-_VERSION = 1
 _STATES = ("scored", "missing", "failed")
-_CSV_OPENING = "id,state,si_sdr,"
-_JSON_OPENING = '{\n "format": "torchive-scores"'
+# These come last in a table and in the CSV, so that the other columns keep their places.
+_LATER_SCORES = {"lost": ["lost"], "wer": ["wer", "wer_before", "words"]}
 
 
 @dataclass(frozen=True)
@@ -28,10 +26,12 @@ class FileScores:
 
     Attributes:
         scores: ``si_sdr``, ``stoi`` and ``pesq``, each with its ``_gain`` over the reference
-            microphone, and ``right_talker`` (0 or 1) if the row has a rival. A score that could
-            not be computed is absent.
+            microphone, and ``right_talker`` (0 or 1) if the row has a rival; ``lost``; ``wer``,
+            the microphone's ``wer_before``, and the text's ``words``. A score that could not be
+            computed is absent.
         error: why the state is not ``"scored"``.
         pilot: the talker's activity over time, if the extraction recorded it.
+        record: the output's line in the folder's record, if it has one.
     """
 
     entry: Entry
@@ -42,6 +42,7 @@ class FileScores:
     warnings: tuple[str, ...] = ()
     reference_channel: int = 0
     pilot: tuple[float, ...] = field(default=(), repr=False)
+    record: Mapping[str, Any] = field(default_factory=dict, repr=False)
 
 
 class Evaluation:
@@ -49,115 +50,92 @@ class Evaluation:
 
     Attributes:
         files: one :class:`FileScores` for each row of the manifest, in its order.
+        scores: the names of the scores, in the order of the table's columns.
     """
 
     def __init__(self, files: Sequence[FileScores], metrics: Sequence[str]) -> None:
         self.files = list(files)
-        self._scores = [name + suffix for name in metrics for suffix in ("", "_gain")]
-        if any("right_talker" in file.scores for file in files):
-            self._scores.append("right_talker")
+        with_gain = [name for name in metrics if name not in _LATER_SCORES]
+        self.scores = [name + suffix for name in with_gain for suffix in ("", "_gain")]
+        if with_gain and any(f.entry.rival or "right_talker" in f.scores for f in files):
+            self.scores.append("right_talker")
+        self._later = [score for name in metrics for score in _LATER_SCORES.get(name, ())]
+        self.scores += self._later
 
     def summary(self, group_by: str | Sequence[str] = ()) -> list[dict[str, Any]]:
         """Return a row for each group of files with equal fields, or one row for all.
 
         A row has ``group`` (the fields' values), the counts ``files``, ``scored``, ``missing``
-        and ``failed``, and each score's mean over the files that have it, or ``None``.
+        and ``failed``, and each score's mean over the files that have it, or ``None``. A word
+        error rate is the errors of all those files over all their ``words``.
         """
-        fields = check_fields([file.entry for file in self.files], group_by)
         return [
-            {"group": dict(zip(fields, key, strict=True)), **self._summarise(files)}
-            for key, files in self._groups(fields)
+            {"group": group, **self._summarise([self.files[row] for row in rows])}
+            for group, rows in group_rows(self.files, group_by)
         ]
 
     def table(self, group_by: str | Sequence[str] = ()) -> str:
         """Return the summary as aligned text, with a last row for all files."""
-        rows = [list(map(printable, row)) for row in self._cells(group_by)]
-        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-        names = len(widths) - len(("files", *_STATES, *self._scores))
-        return "\n".join(
-            "  ".join(
-                cell.ljust(width) if i < names else cell.rjust(width)
-                for i, (cell, width) in enumerate(zip(row, widths, strict=True))
-            )
-            for row in rows
-        )
+        cells = self._cells(group_by)
+        return aligned(cells, len(cells[0]) - len(("files", *_STATES, *self.scores)))
 
     def write(self, path: str | os.PathLike[str], *, group_by: str | Sequence[str] = ()) -> None:
         """Write every file's scores as ``.csv``, or as ``.json`` with the summary too."""
         if check_suffix(path) == ".csv":
-            # The byte-order mark makes Excel read accents correctly.
-            write_text(path, self._csv(), encoding="utf-8-sig")
+            write_csv(path, self._rows())
         else:
-            write_text(path, self._json(group_by))
+            write_json(path, "torchive-scores", self._document(group_by))
 
     def write_report(
         self, path: str | os.PathLike[str], *, group_by: str | Sequence[str] = ()
     ) -> None:
         """Write an HTML page with the summary, and players and spectrograms for each file."""
-        items = (
-            ReportItem(
-                name=file.entry.id,
-                error=file.error,
-                warnings=file.warnings,
-                mixture=file.entry.mixture,
-                output=file.output,
-                pilot=file.pilot,
-                scores=file.scores,
-                reference_channel=file.reference_channel,
-                offset=file.entry.offset or 0.0,
-            )
-            for file in self.files
-        )
-        write_report(path, items, table=self._cells(group_by))
-
-    def _groups(self, fields: list[str]) -> list[tuple[tuple[str, ...], list[FileScores]]]:
-        groups: dict[tuple[str, ...], list[FileScores]] = {}
-        for file in self.files:
-            values = {**file.entry.fields, "id": file.entry.id}
-            groups.setdefault(tuple(_text(values.get(name)) for name in fields), []).append(file)
-        return sorted(groups.items(), key=lambda group: [_sort_key(value) for value in group[0]])
+        write_report(path, map(report_item, self.files), table=self._cells(group_by))
 
     def _summarise(self, files: list[FileScores]) -> dict[str, Any]:
         row: dict[str, Any] = {"files": len(files)}
         row |= {state: sum(file.state == state for file in files) for state in _STATES}
-        for name in self._scores:
-            values = _values(files, name)
-            row[name] = fmean(values) if values else None
+        for name in self.scores:
+            having = [file for file in files if name in file.scores]
+            values, weights = _values(files, name), [weight(file, name) for file in having]
+            row[name] = (
+                (sum(values) if name == "words" else fmean(values, weights)) if values else None
+            )
         return row
 
     def _cells(self, group_by: str | Sequence[str]) -> list[list[str]]:
-        fields = check_fields([file.entry for file in self.files], group_by)
-        groups = self._groups(fields) if fields else []
-        groups.append((("all", *[""] * (len(fields) - 1)), self.files))
-        rows = [[*(fields or [""]), "files", *_STATES, *map(heading, self._scores)]]
-        for key, files in groups:
+        fields, groups = labelled_groups(self.files, group_by)
+        cells = [[*fields, "files", *_STATES, *map(heading, self.scores)]]
+        for label, rows in groups:
+            files = [self.files[row] for row in rows]
             row = self._summarise(files)
-            cells = {name: format_score(name, row[name]) for name in self._scores}
+            means = {name: format_score(name, row[name]) for name in self.scores}
             if right := _values(files, "right_talker"):
-                cells["right_talker"] = f"{sum(right):.0f}/{len(right)}"
-            rows.append([*key, *(str(row[n]) for n in ("files", *_STATES)), *cells.values()])
-        return rows
+                means["right_talker"] = f"{sum(right):.0f}/{len(right)}"
+            cells.append([*label, *(str(row[n]) for n in ("files", *_STATES)), *means.values()])
+        return cells
 
-    def _csv(self) -> str:
-        own = ["id", "state", *self._scores, "error", "warnings"]
+    def _rows(self, taken: Sequence[str] = ()) -> list[list[Any]]:
+        """Return the CSV's rows. A field is renamed if a column, or one ``taken``, has its name."""
+        earlier = [name for name in self.scores if name not in self._later]
+        own = ["id", "state", *earlier, "error", "warnings"]
         names = dict.fromkeys(name for file in self.files for name in file.entry.fields)
         fields = [name for name in names if name and name != "id"]
-        text = io.StringIO()
-        writer = csv.writer(text)
-        writer.writerow(own + [_escaped(f"manifest_{n}" if n in own else n) for n in fields])
+        renamed = [f"manifest_{n}" if n in (*own, *self._later, *taken) else n for n in fields]
+        rows: list[list[Any]] = [own + renamed + self._later]
         for file in self.files:
-            scores = [round(file.scores[n], 4) if n in file.scores else "" for n in self._scores]
-            notes = [file.error, " | ".join(file.warnings)]
-            rest = [*notes, *(file.entry.fields.get(name) for name in fields)]
-            writer.writerow([_escaped(file.entry.id), file.state, *scores, *map(_escaped, rest)])
-        return text.getvalue()
+            scores = {name: round(value, 4) for name, value in file.scores.items()}
+            rows.append([file.entry.id, file.state, *map(scores.get, earlier), file.error])
+            rows[-1] += [" | ".join(file.warnings), *map(file.entry.fields.get, fields)]
+            rows[-1] += map(scores.get, self._later)
+        return rows
 
-    def _json(self, group_by: str | Sequence[str]) -> str:
+    def _document(self, group_by: str | Sequence[str]) -> dict[str, Any]:
         files = [
             {
                 "id": file.entry.id,
                 "state": file.state,
-                **{name: file.scores.get(name) for name in self._scores},
+                **{name: file.scores.get(name) for name in self.scores},
                 "error": file.error,
                 "warnings": file.warnings,
                 # A manifest may hold NaN, which JSON forbids, so it becomes null.
@@ -165,14 +143,53 @@ class Evaluation:
             }
             for file in self.files
         ]
-        document = {
-            "format": "torchive-scores",
-            "version": _VERSION,
-            "summary": self._summarise(self.files),
-            "groups": self.summary(group_by) if group_by else [],
-            "files": files,
-        }
-        return json.dumps(document, indent=1, ensure_ascii=False) + "\n"
+        groups = self.summary(group_by) if group_by else []
+        return {"summary": self._summarise(self.files), "groups": groups, "files": files}
+
+
+def weight(file: FileScores, score: str) -> float:
+    """Return how much a file counts in a mean. A word error rate counts by the file's words."""
+    return file.scores["words"] if score in ("wer", "wer_before") else 1
+
+
+def report_item(file: FileScores) -> ReportItem:
+    channel = output_channel(file.record, file.reference_channel)
+    return ReportItem(
+        name=file.entry.id,
+        error=file.error,
+        warnings=file.warnings,
+        mixture=file.entry.mixture,
+        output=file.output,
+        pilot=file.pilot,
+        scores=file.scores,
+        reference_channel=file.reference_channel,
+        offset=file.entry.offset or 0.0,
+        target=file.entry.target,
+        missing=file.state == "missing",
+        **from_record(file.record) | {"output_channel": channel},
+    )
+
+
+def group_rows(
+    files: Sequence[FileScores], group_by: str | Sequence[str]
+) -> list[tuple[dict[str, str], list[int]]]:
+    """Return each combination of the fields' values, in order, with the rows that have it."""
+    fields = check_fields([file.entry for file in files], group_by)
+    groups: dict[tuple[str, ...], list[int]] = {}
+    for row, file in enumerate(files):
+        values = {**file.entry.fields, "id": file.entry.id}
+        groups.setdefault(tuple(as_text(values.get(name)) for name in fields), []).append(row)
+    keys = sorted(groups, key=lambda key: [_sort_key(value) for value in key])
+    return [(dict(zip(fields, key, strict=True)), groups[key]) for key in keys]
+
+
+def labelled_groups(
+    files: Sequence[FileScores], group_by: str | Sequence[str]
+) -> tuple[list[str], list[tuple[list[str], list[int]]]]:
+    """Return a table's first headings, and each group's first cells and rows. "all" is last."""
+    fields = check_fields([file.entry for file in files], group_by)
+    groups = [(list(group.values()), rows) for group, rows in group_rows(files, fields) if fields]
+    return fields or [""], [*groups, (["all", *[""] * (len(fields) - 1)], list(range(len(files))))]
 
 
 def check_fields(entries: Sequence[Entry], group_by: str | Sequence[str]) -> list[str]:
@@ -185,26 +202,8 @@ def check_fields(entries: Sequence[Entry], group_by: str | Sequence[str]) -> lis
     return list(dict.fromkeys(fields))
 
 
-def check_suffix(path: str | os.PathLike[str]) -> str:
-    if (suffix := Path(path).suffix.lower()) not in (".csv", ".json"):
-        raise InputError(f"cannot write scores to {path}: its name must end in .csv or .json.")
-    return suffix
-
-
-def is_scores_file(path: Path) -> bool:
-    """Return whether :meth:`Evaluation.write` wrote the file at ``path``."""
-    with path.open(encoding="utf-8-sig", errors="replace") as file:
-        return file.read(100).startswith((_CSV_OPENING, _JSON_OPENING))
-
-
 def _values(files: list[FileScores], name: str) -> list[float]:
     return [file.scores[name] for file in files if name in file.scores]
-
-
-def _text(value: Any) -> str:
-    if value is None or isinstance(value, str):
-        return value or ""
-    return json.dumps(value, ensure_ascii=False)
 
 
 def _sort_key(value: str) -> tuple[float, object]:
@@ -214,11 +213,3 @@ def _sort_key(value: str) -> tuple[float, object]:
     except ValueError:
         number = float("inf")
     return number if number == number else float("inf"), natural_key(value)
-
-
-def _escaped(value: Any) -> str:
-    """Return a cell that a spreadsheet shows as it is, rather than running it as a formula."""
-    text = _text(value)
-    risky = text.lstrip().startswith(("=", "+", "-", "@")) or text.startswith(("\t", "\r"))
-    is_number = text.removeprefix("-").replace(".", "", 1).isdigit()
-    return f"'{text}" if risky and not is_number else text

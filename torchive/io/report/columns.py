@@ -7,7 +7,11 @@ _COLUMNS = {
     "stoi_gain": ("STOI gain", "+.3f"),
     "pesq": ("PESQ", ".2f"),
     "pesq_gain": ("PESQ gain", "+.2f"),
-    "right_talker": ("right talker", "g"),
+    "right_talker": ("right talker", ".0%"),
+    "lost": ("lost", ".1%"),
+    "wer": ("WER", ".1%"),
+    "wer_before": ("WER before", ".1%"),
+    "words": ("words", ".0f"),
 }
 
 
@@ -15,7 +19,8 @@ def heading(name: str) -> str:
     return _COLUMNS[name][0] if name in _COLUMNS else name
 
 
-def format_score(name: str, value: float | None) -> str:
+def format_score(name: str, value: float | None, *, signed: bool = False) -> str:
     if value is None:
         return "-"
-    return format(value, _COLUMNS[name][1] if name in _COLUMNS else ".4g")
+    spec = _COLUMNS[name][1] if name in _COLUMNS else ".4g"
+    return format(value, f"+{spec.removeprefix('+')}" if signed else spec)

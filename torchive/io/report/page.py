@@ -7,9 +7,8 @@ import math
 import os
 import re
 import warnings
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field
 from importlib.resources import files
 from pathlib import Path
 from typing import Any
@@ -23,40 +22,15 @@ from torchive.io._errors import InputError
 from torchive.io.atomic import atomic_file, check_free, naming, write_text
 from torchive.io.report import previews
 from torchive.io.report.columns import format_score, heading
+from torchive.io.report.item import ReportItem
 from torchive.segments import Span
 
 _EMBEDDED = 100  # With more outputs than this, the previews go into a folder beside the page.
 _PILOT_POINTS = 160
+_CLIP_SECONDS = 120  # The page holds this much of each output's left-out speech.
 _TYPES = {"mp3": "audio/mpeg", "jpg": "image/jpeg"}
 _ASSET = re.compile(r"\.?[0-9a-f]{24}\.(mp3|jpg)(\.part)?")
 Store = Callable[[bytes, str], str]
-
-
-@dataclass(frozen=True)
-class ReportItem:
-    """One recording on the page.
-
-    Attributes:
-        error: why it failed, if it did.
-        mixture: its file, or one for each microphone.
-        pilot: a coarse curve at any scale, evenly spaced over the whole recording.
-        reference_channel: the channel of the mixture that is shown as "before".
-        offset: where the output begins in the mixture, in seconds.
-        spans: for one of a meeting's people, when they speak, in the mixture's seconds.
-        people: for a meeting, an item for each person. They are shown on one timeline.
-    """
-
-    name: str
-    error: str | None = None
-    warnings: Sequence[str] = ()
-    mixture: Sequence[Path] = ()
-    output: Path | None = None
-    pilot: ArrayLike | None = None
-    scores: Mapping[str, float] = field(default_factory=dict)
-    reference_channel: int = 0
-    offset: float = 0.0
-    spans: Sequence[Span] = ()
-    people: Sequence["ReportItem"] = ()
 
 
 def write_report(
@@ -74,14 +48,16 @@ def write_report(
         table: rows of text to show at the top, of which the first is the header.
     """
     path = _html_path(path)
-    ordered = sorted(items, key=lambda item: item.error is None)
+    ordered = sorted(items, key=lambda item: all(i.error is None for i in (item, *item.systems)))
     assets = _Assets(path.with_name(f"{path.stem}_files"))
-    tracks = (track for item in ordered for track in (item, *item.people))
+    tracks = [track for item in ordered for track in (item, *item.people, *item.systems)]
     playable = sum(track.error is None and track.output is not None for track in tracks)
     store = _embed if playable <= _EMBEDDED else assets.store
     progress = tqdm(ordered, "report", unit="file", leave=False, disable=None, delay=2)
-    described = [_describe(item, path.parent, store) for item in progress]
-    names = dict.fromkeys(name for item in ordered for name in item.scores)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", UserWarning)  # The items list their files' warnings.
+        described = [_describe(item, path.parent, store) for item in progress]
+    names = dict.fromkeys(name for track in tracks for name in track.scores)
     scores = [[name, heading(name)] for name in names]
     write_text(path, _page({"table": table, "scores": scores, "items": described}))
     assets.remove_unused()
@@ -89,7 +65,7 @@ def write_report(
 
 def check_report(path: str | os.PathLike[str], *, overwrite: bool) -> None:
     """Raise an error if ``path`` is no HTML file, or is one that torchive must not replace."""
-    check_free(_html_path(path), _is_report, overwrite=overwrite)
+    check_free(_html_path(path), is_report, overwrite=overwrite)
 
 
 def _html_path(path: str | os.PathLike[str]) -> Path:
@@ -98,49 +74,97 @@ def _html_path(path: str | os.PathLike[str]) -> Path:
     return Path(path)
 
 
-def _is_report(path: Path) -> bool:
+def is_report(path: Path) -> bool:
+    """Return whether :func:`write_report` wrote the file at ``path``."""
     with path.open("rb") as file:
         return b'<meta name="generator" content="torchive' in file.read(4096)
 
 
 def _describe(item: ReportItem, home: Path, store: Store) -> dict[str, Any]:
-    scores = {
-        name: [float(value), format_score(name, value)]
-        for name, value in item.scores.items()
-        if math.isfinite(value)
-    }
-    data: dict[str, Any] = {
-        "name": item.name,
-        "error": item.error,
-        "warnings": list(item.warnings),
-        "scores": scores,
-    }
-    if item.people:
-        data["people"] = people = [_describe(person, home, store) for person in item.people]
-        data["warnings"] += _speaker_warnings(people)
-    if item.error is not None or item.output is None:
-        return data
+    """Return an item as the page's script reads it."""
+    data, systems = _facts(item), [_facts(system) for system in item.systems]
+    data["systems"] = systems
+    data["people"] = [_describe(person, home, store) for person in item.people]
+    data["warnings"] += _speaker_warnings(data["people"])
+    pairs = zip([item, *item.systems], [data, *systems], strict=True)
+    outputs = [(one, facts) for one, facts in pairs if one.error is None and one.output]
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", UserWarning)  # The item lists these warnings already.
-            preview = previews.read_preview(
-                item.mixture, item.reference_channel, item.output, item.offset
-            )
+        if outputs:
+            data["preview"] = _add_previews(outputs, home, store)
     except InputError as error:
         data["warnings"].append(f"there is no preview: {error}")
-        return data
-    pair = preview.before, preview.after
-    return data | {
-        "audio": [store(previews.as_mp3(signal), "mp3") for signal in pair],
-        "pictures": [store(previews.as_jpeg(s), "jpg") for s in previews.spectrograms(*pair)],
-        "pilot": coarse_curve(item.pilot),
-        "channel": item.reference_channel,
+    return data
+
+
+def _facts(item: ReportItem) -> dict[str, Any]:
+    return {
+        "name": item.name,
+        "files": [Path(path).name for path in (*item.mixture, item.output) if path],
+        "state": "done" if item.error is None else "missing" if item.missing else "failed",
+        "error": item.error,
+        "warnings": list(item.warnings),
+        "scores": {
+            name: [float(value), format_score(name, value)]
+            for name, value in item.scores.items()
+            if math.isfinite(value)
+        },
+        "azimuth": item.azimuth,
+        "provenance": item.provenance,
+    }
+
+
+def _add_previews(
+    outputs: list[tuple[ReportItem, dict[str, Any]]], home: Path, store: Store
+) -> dict[str, Any]:
+    """Add each output's own media to its facts, and return the media that they share."""
+    preview = previews.read_preview([item for item, _ in outputs])
+    targets = [] if preview.target is None else [preview.target]
+    signals = [preview.before, *preview.after, *preview.removed, *targets]
+    before, *media = (
+        [store(previews.as_mp3(signal, preview.rate), "mp3"), store(previews.as_jpeg(level), "jpg")]
+        for signal, level in zip(signals, previews.spectrograms(*signals), strict=True)
+    )
+    additions = [
+        {
+            "after": media[i],
+            "removed": media[len(outputs) + i],
+            "link": _link(Path(item.output or ""), home),
+            "pilot": coarse_curve(item.pilot),
+            "spans": _in_output_time(item.spans, item.offset, preview.seconds),
+            "leftOut": _left_out(item, preview.seconds, home, store),
+        }
+        for i, (item, _) in enumerate(outputs)
+    ]
+    for (_, facts), addition in zip(outputs, additions, strict=True):
+        facts.update(addition)
+    return {
+        "before": before,
+        "target": media[-1] if targets else None,
+        "channel": outputs[0][0].reference_channel,
+        "band": preview.rate / 2000,
         "start": preview.start,
         "end": min(preview.start + previews.SECONDS, preview.seconds),
         "seconds": preview.seconds,
-        "link": _link(Path(item.output), home),
-        "spans": _in_output_time(item.spans, item.offset, preview.seconds),
     }
+
+
+def _left_out(item: ReportItem, seconds: float, home: Path, store: Store) -> list[list[Any]]:
+    """Return each left-out span with a sound that holds it, and where in that sound it starts.
+
+    The sound is a clip of the microphone or, when the page has enough clips, the recording.
+    """
+    described, room = [], float(_CLIP_SECONDS)
+    for start, end in _in_output_time(item.left_out, item.offset, seconds):
+        reader = previews.open_microphone(item)
+        if end - start > room:
+            described.append([start, end, _link(reader.paths[0], home), item.offset + start])
+            continue
+        room -= end - start
+        span = item.offset + start, item.offset + end
+        clip = previews.excerpt(reader, span, reader.sample_rate)
+        previews.scale_together([clip])
+        described.append([start, end, store(previews.as_mp3(clip, reader.sample_rate), "mp3"), 0])
+    return described
 
 
 def _speaker_warnings(people: list[dict[str, Any]]) -> list[str]:
