@@ -37,7 +37,9 @@ class Recogniser:
             self._pipeline = transformers.pipeline("automatic-speech-recognition", os.fspath(model))
         except (OSError, ValueError) as error:
             reason = str(error).strip().partition("\n")[0]
-            raise InputError(f"cannot load the recogniser {model}: {reason}") from error
+            raise InputError(
+                f"cannot load the recogniser {model}, from a folder or from the model hub: {reason}"
+            ) from error
 
     def transcribe(self, samples: np.ndarray, rate: int, language: str = "en") -> list[Segment]:
         """Return the phrases in a ``(time,)`` signal of any length, with their times.
@@ -50,6 +52,7 @@ class Recogniser:
         samples = samples * (_RMS / np.sqrt(np.square(samples, dtype=np.float64).mean()))
         own_rate = self._pipeline.feature_extractor.sampling_rate
         samples = soxr.resample(samples.astype(np.float32), rate, own_rate)
+        samples = np.pad(samples, (0, max(int(_SHORTEST_PHRASE * own_rate) - len(samples), 0)))
         try:
             result = self._pipeline(samples, **self._options(seconds, _code(language)))
         except ValueError as error:  # Whisper does not know the language, for example.
