@@ -77,7 +77,9 @@ def cp_errors(truth: list[Segment], heard: list[Segment], recogniser: Recogniser
             texts[phrase.speaker] += f" {recogniser.normalise(phrase.text)}"
         return dict(texts)
 
-    return cp_word_error_rate(by_speaker(truth), by_speaker(heard))
+    return cp_word_error_rate(
+        by_speaker(truth), by_speaker(heard), reference_sort=False, hypothesis_sort=False
+    )
 
 
 def row(name: str, scenes: list[dict[str, ErrorRate]]) -> str:

@@ -109,7 +109,7 @@ def test_the_record_gives_the_channel_the_pilot_and_the_cause(corpus, speech):
 def test_an_output_with_every_channel_is_scored_at_its_reference(corpus, speech):
     manifest, folder = corpus({"a": speech[1][:, ::-1]})
     line = {"version": 1, "output": "a.wav", "state": "done", "reference_channel": 0}
-    line["settings"] = {"keep_channels": True, "channels": [1, 0]}
+    line["channels"] = [1, 0]
     (folder / "torchive-record.jsonl").write_text(json.dumps(line) + "\n")
     for channel in None, 1:
         (file,) = evaluate(manifest, folder, metrics=(), reference_channel=channel).files

@@ -264,7 +264,7 @@ def test_previews_have_the_whole_band_and_what_was_removed(tmp_path, rate):
     soundfile.write(tmp_path / "in.wav", kept + removed, rate, "FLOAT")
     soundfile.write(tmp_path / "out.wav", np.c_[removed, 3 * kept], rate, "FLOAT")
     item = ReportItem("", mixture=[tmp_path / "in.wav"], output=tmp_path / "out.wav")
-    preview = previews.read_preview([replace(item, output_channel=1)])
+    preview = previews.read_preview([replace(item, record={"channels": [1, 0]})])
     assert np.corrcoef(preview.removed[0], removed)[0, 1] > 0.999
     decoded, _ = soundfile.read(io.BytesIO(previews.as_mp3(preview.after[0], preview.rate)))
     assert decoded.std() > 0.7 * preview.after[0].std()

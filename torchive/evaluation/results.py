@@ -13,7 +13,6 @@ from torchive.io import Entry, InputError, natural_key
 from torchive.io.names import fold, listing
 from torchive.io.report import ReportItem, from_record, write_report
 from torchive.io.report.columns import format_score, heading
-from torchive.io.report.item import output_channel
 
 _STATES = ("scored", "missing", "failed")
 # These come last in a table and in the CSV, so that the other columns keep their places.
@@ -153,7 +152,6 @@ def weight(file: FileScores, score: str) -> float:
 
 
 def report_item(file: FileScores) -> ReportItem:
-    channel = output_channel(file.record, file.reference_channel)
     return ReportItem(
         name=file.entry.id,
         error=file.error,
@@ -166,7 +164,7 @@ def report_item(file: FileScores) -> ReportItem:
         offset=file.entry.offset or 0.0,
         target=file.entry.target,
         missing=file.state == "missing",
-        **from_record(file.record) | {"output_channel": channel},
+        **from_record(file.record),
     )
 
 

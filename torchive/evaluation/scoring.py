@@ -14,10 +14,9 @@ from torchive.evaluation import metrics as measures
 from torchive.evaluation.lost import lost
 from torchive.evaluation.recognition import WordErrors
 from torchive.evaluation.tables import as_text
-from torchive.io import Entry, InputError, open_audio, read_audio
+from torchive.io import Entry, InputError, open_audio
 from torchive.io.excerpts import covers_more, read_span
-from torchive.io.reading import open_devices
-from torchive.io.report.item import output_channel
+from torchive.io.report.sources import open_microphone, open_output
 
 _LENGTH_TOLERANCE = 0.1  # A codec or an STFT may change a length by this many seconds.
 Scores = Iterator[tuple[str, float]]
@@ -29,7 +28,7 @@ class _Output:
 
     Attributes:
         channels: the microphones at which it is heard. It is the sum of several for ``--everyone``.
-        resampled: its rate may differ from the recording's.
+        line: its line in the record. Only an output that has one may have been resampled.
     """
 
     path: Path
@@ -37,13 +36,13 @@ class _Output:
     rate: int
     entry: Entry
     channels: Sequence[int]
-    resampled: bool
+    line: Mapping[str, Any]
 
     def read(self, paths: Sequence[Path], *, is_mixture: bool = False) -> tuple[np.ndarray, int]:
         """Return another signal at the output's channels and in its span, with its own rate."""
         parts, span = [], self.entry.span
         for index in self.channels if is_mixture or open_audio(paths).channels > 1 else [0]:
-            with open_devices(paths, [index])[0] as reader:
+            with open_microphone(paths, index, self.line if is_mixture else {}) as reader:
                 seconds = len(self.samples) / self.rate
                 is_whole = is_mixture or covers_more(reader.duration, span, seconds)
                 parts.append(read_span(reader, span if is_whole else None)[0])
@@ -55,7 +54,7 @@ class _Output:
     def matched(self, paths: Sequence[Path], *, is_mixture: bool = False) -> np.ndarray:
         """Return another signal at the output's rate, having checked that it is as long."""
         samples, rate = self.read(paths, is_mixture=is_mixture)
-        if rate != self.rate and not self.resampled:
+        if rate != self.rate and not self.line:
             raise InputError(f"{self.path} is at {self.rate} Hz, but {paths[0]} is at {rate} Hz.")
         samples = samples if rate == self.rate else soxr.resample(samples, rate, self.rate)
         if abs(len(samples) - len(self.samples)) > _LENGTH_TOLERANCE * self.rate:
@@ -80,15 +79,11 @@ class Scorer:
         if not (entry.target or (self.word_errors and text_of(entry))):
             lacking = "'target' or 'text'" if self.word_errors else "'target'"
             raise InputError(f"its row has no {lacking} to score against.")
-        if line:
-            (samples,), rate = read_audio(path, channels=[output_channel(line, channels[0])])
-        else:
-            (samples, *others), rate = read_audio(path)
-            if others:
-                raise InputError(
-                    f"{path} has {len(others) + 1} channels, and no record says which to score."
-                )
-        output = _Output(path, samples, rate, entry, channels, resampled=bool(line))
+        if not line and (count := open_audio(path).channels) > 1:
+            raise InputError(f"{path} has {count} channels, and no record says which to score.")
+        with open_output(path, entry.mixture, channels[0], line) as reader:
+            (samples,) = read_span(reader, None)
+        output = _Output(path, samples, reader.sample_rate, entry, channels, line)
         if self.word_errors:
             yield from _word_scores(output, self.word_errors)
         if not samples.any():

@@ -32,7 +32,7 @@ class ReportItem:
         left_out: when speech was removed, in the mixture's seconds.
         azimuth: the talker's direction, in degrees.
         provenance: the program, model and flags that made the output.
-        output_channel: the channel of the output that is shown as "after".
+        record: the output's line in the record, which names a film's sound track and the channels.
         missing: the error is that there is no output.
         systems: for a comparison, an item for each system's output. They are shown side by side.
     """
@@ -52,7 +52,7 @@ class ReportItem:
     left_out: Sequence[Span] = ()
     azimuth: float | None = None
     provenance: str = ""
-    output_channel: int = 0
+    record: Mapping[str, Any] = field(default_factory=dict)
     missing: bool = False
     systems: Sequence["ReportItem"] = ()
 
@@ -63,18 +63,8 @@ def from_record(line: Mapping[str, Any]) -> dict[str, Any]:
         "left_out": line.get("left_out") or (),
         "azimuth": line.get("azimuth"),
         "provenance": provenance(line),
-        "output_channel": output_channel(line, line.get("reference_channel", 0)),
+        "record": line,
     }
-
-
-def output_channel(line: Mapping[str, Any], microphone: int) -> int:
-    """Return the channel of an output that belongs to a channel of the recording."""
-    settings = line.get("settings", {})
-    if not settings.get("keep_channels"):
-        return 0
-    cut, chosen = settings.get("cut_channels"), settings.get("channels")
-    kept = [cut[channel] for channel in chosen] if cut and chosen else cut or chosen or ()
-    return kept.index(microphone) if microphone in kept else microphone
 
 
 def provenance(line: Mapping[str, Any]) -> str:

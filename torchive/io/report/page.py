@@ -23,6 +23,7 @@ from torchive.io.atomic import atomic_file, check_free, naming, write_text
 from torchive.io.report import previews
 from torchive.io.report.columns import format_score, heading
 from torchive.io.report.item import ReportItem
+from torchive.io.report.sources import open_microphone
 from torchive.segments import Span
 
 _EMBEDDED = 100  # With more outputs than this, the previews go into a folder beside the page.
@@ -155,7 +156,7 @@ def _left_out(item: ReportItem, seconds: float, home: Path, store: Store) -> lis
     """
     described, room = [], float(_CLIP_SECONDS)
     for start, end in _in_output_time(item.left_out, item.offset, seconds):
-        reader = previews.open_microphone(item)
+        reader = open_microphone(item.mixture, item.reference_channel, item.record)
         if end - start > room:
             described.append([start, end, _link(reader.paths[0], home), item.offset + start])
             continue

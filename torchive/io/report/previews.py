@@ -2,6 +2,7 @@
 
 import io
 from collections.abc import Sequence
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -9,8 +10,9 @@ import soundfile
 import soxr
 
 from torchive.io.excerpts import covers_more, read_span
-from torchive.io.reading import AudioReader, open_audio, open_devices
+from torchive.io.reading import AudioReader, open_audio
 from torchive.io.report.item import ReportItem
+from torchive.io.report.sources import open_microphone, open_output
 from torchive.segments import Span
 
 SECONDS = 20
@@ -39,7 +41,10 @@ class Preview(NamedTuple):
 def read_preview(outputs: Sequence[ReportItem]) -> Preview:
     """Return the excerpt of one recording's outputs in which the first is loudest."""
     first = outputs[0]
-    readers = [open_audio(item.output or (), channels=[item.output_channel]) for item in outputs]
+    readers = [
+        open_output(Path(item.output or ""), item.mixture, item.reference_channel, item.record)
+        for item in outputs
+    ]
     rate = max(reader.sample_rate for reader in readers)
     sums = [
         (np.square(second, dtype=np.float64).sum(), second.size)
@@ -53,7 +58,10 @@ def read_preview(outputs: Sequence[ReportItem]) -> Preview:
         return excerpt(reader, (offset + start, offset + min(start + SECONDS, seconds)), rate)
 
     after = [read(reader) for reader in readers]
-    microphones = [read(open_microphone(item), item.offset) for item in outputs]
+    microphones = [
+        read(open_microphone(item.mixture, item.reference_channel, item.record), item.offset)
+        for item in outputs
+    ]
     removed = [_residual(*pair) for pair in zip(microphones, after, strict=True)]
     target = None
     if first.target:
@@ -64,10 +72,6 @@ def read_preview(outputs: Sequence[ReportItem]) -> Preview:
     # One gain for all keeps their levels comparable.
     scale_together([microphones[0], *after, *removed, *([] if target is None else [target])])
     return Preview(microphones[0], target, after, removed, rate, start, seconds)
-
-
-def open_microphone(item: ReportItem) -> AudioReader:
-    return open_devices(item.mixture, [item.reference_channel])[0]
 
 
 def excerpt(reader: AudioReader, span: Span, rate: int) -> np.ndarray:
