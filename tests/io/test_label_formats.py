@@ -299,6 +299,17 @@ def rttm(*ends):
     return "".join(f"SPEAKER m 1 {2 * i} 1 <NA> <NA> {end}\n" for i, end in enumerate(ends))
 
 
+def eaf(*marks):
+    slots = (f'<TIME_SLOT TIME_SLOT_ID="{i}" TIME_VALUE="{i}000"/>' for i in range(len(marks) + 1))
+    notes = (
+        f'<ALIGNABLE_ANNOTATION TIME_SLOT_REF1="{i}" TIME_SLOT_REF2="{i + 1}">\n'
+        f"<ANNOTATION_VALUE>{mark}</ANNOTATION_VALUE></ALIGNABLE_ANNOTATION>"
+        for i, mark in enumerate(marks)
+    )
+    body = f'{"".join(slots)}<TIER TIER_ID="A">{"".join(notes)}</TIER>'
+    return f"<ANNOTATION_DOCUMENT>{body}</ANNOTATION_DOCUMENT>"
+
+
 FIRST, SECOND, BOTH = [(0, 1)], [(2, 3)], [(0, 1), (2, 3)]
 ALIGNED = {"A - words": ["hi", "", "ho"], "A - utterances": ["hi ho"] * 3, "B - utterances": ["x"]}
 
@@ -314,6 +325,7 @@ ALIGNED = {"A - words": ["hi", "", "ho"], "A - utterances": ["hi ho"] * 3, "B - 
         ("a.txt", "tmin\ttier\ttext\ttmax\n0\tA\tsounding\t1\n1\tA\tsilent\t2\n", {"A": FIRST}),
         ("a.txt", '0\t1\t[[A]]"So; 1, 2\n1\t2\tWho?\n2\t3\t[[B]]\n', {"A": FIRST, "B": SECOND}),
         ("a.aud", "0.0\t1.0\tShall we begin?\n2.0\t3.0\tYes.\n", {None: BOTH}),
+        ("a.eaf", eaf("sounding", "silent", ""), {"A": BOTH}),
         ("a.aud", "0.0\t1.0\tAna\n2.0\t3.0\tBo\n", {"Ana": FIRST, "Bo": SECOND}),
         ("a.rttm", rttm("A 1", "A 0.8"), {"A": BOTH}),
         ("a.rttm", rttm("A 0 <NA>", "A 1e-05 3"), {"A": BOTH}),

@@ -75,7 +75,10 @@ def _json_object(text: str, start: int) -> tuple[dict[str, Any], int]:
 
 
 def xml_elements(path: Path, text: str) -> Iterator[tuple[str, dict[str, str]]]:
-    """Yield the name and the attributes of each element, in order. No entity is expanded."""
+    """Yield the name and the attributes of each element, in order. No entity is expanded.
+
+    Text is yielded like an element called ``#text``, with the attribute ``value``.
+    """
     parser, depth = expat.ParserCreate(), 0
     found: list[tuple[str, dict[str, str]]] = []
 
@@ -89,11 +92,16 @@ def xml_elements(path: Path, text: str) -> Iterator[tuple[str, dict[str, str]]]:
         nonlocal depth
         depth -= 1
 
+    def characters(value: str) -> None:
+        if not value.isspace():
+            found.append(("#text", {"value": value}))
+
     def refuse(name: str, *_: object) -> None:
         raise InputError(f"{path} declares the XML entity {name!r}. Entities are never expanded.")
 
     parser.StartElementHandler, parser.EndElementHandler = enter, leave
-    parser.EntityDeclHandler = refuse
+    parser.CharacterDataHandler, parser.EntityDeclHandler = characters, refuse
+    parser.buffer_text = True
     text, step = text.lstrip(), 2**20
     try:
         for start in range(0, len(text), step):

@@ -1,6 +1,5 @@
 """ELAN's annotation format, EAF."""
 
-from collections.abc import Iterator
 from pathlib import Path
 
 from torchive.io._errors import InputError
@@ -11,14 +10,19 @@ from torchive.io.names import tidy
 from torchive.segments import Segment
 
 
-def read_elan(path: Path, text: str) -> Iterator[Segment]:
-    """Yield the annotations of each tier that has no parent, under its participant or its name."""
+def read_elan(path: Path, text: str) -> list[Segment]:
+    """Return the annotations of each tier that has no parent, under its participant or its name."""
     check_count(path, text.count("<TIME_SLOT") // 2)
     slots: dict[str | None, float | None] = {}
     origins: dict[bool, set[float]] = {True: set(), False: set()}  # of audio, and of other media
     tier: dict[str, str] = {}
+    segments: list[Segment] = []
+    is_open = False  # whether the last segment's text is next
     for element, attributes in xml_elements(path, text):
         get = attributes.get
+        if element == "#text" and is_open:
+            segments[-1] = segments[-1]._replace(text=attributes["value"].strip())
+        is_open = is_open and element == "ANNOTATION_VALUE"
         if element == "HEADER" and get("TIME_UNITS", "milliseconds") != "milliseconds":
             raise InputError(f"{path} counts {get('TIME_UNITS')!r}. Save it again in ELAN.")
         if element == "MEDIA_DESCRIPTOR":
@@ -41,4 +45,7 @@ def read_elan(path: Path, text: str) -> Iterator[Segment]:
                     "Link only this recording, or export the tiers as a TextGrid."
                 )
             name = tidy(tier.get("PARTICIPANT", "")) or tidy(tier.get("TIER_ID", ""))
-            yield Segment((start + origin) / 1000, (end + origin) / 1000, name)
+            segments.append(Segment((start + origin) / 1000, (end + origin) / 1000, name))
+            check_count(path, len(segments))
+            is_open = True
+    return segments
