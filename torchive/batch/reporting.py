@@ -10,7 +10,7 @@ from torchive.batch.meetings import found_tracks
 from torchive.batch.task import Task
 from torchive.io import InputError, read_labels
 from torchive.io.record import Record, reference_channels
-from torchive.io.report import ReportItem
+from torchive.io.report import ReportItem, from_record
 
 
 def report_items(tasks: Sequence[Task], record: Record) -> Iterator[ReportItem]:
@@ -50,4 +50,5 @@ def _item(task: Task, record: Record) -> ReportItem:
         reference_channel=reference_channels(line)[0],
         offset=task.span[0] if task.span else 0.0,
         spans=line.get("spans", ()),
+        **from_record(line),
     )
