@@ -127,7 +127,7 @@ def server(tmp_path):
         server.shutdown()
 
 
-def test_a_meeting_is_a_timeline_with_a_player_for_each_person(page, item, tmp_path, server):
+def test_a_meeting_is_a_timeline_with_a_player_for_each_person(page, item, tmp_path):
     people = [
         replace(item, name=MARKUP, spans=[(0, 0.5), (1.5, 9)], warnings=["both", "own"]),
         replace(
@@ -135,7 +135,7 @@ def test_a_meeting_is_a_timeline_with_a_player_for_each_person(page, item, tmp_p
         ),
     ]
     write_report(tmp_path / "a.html", [ReportItem("panel", people=people)])
-    page.goto(f"{server}/a.html")
+    page.goto((tmp_path / "a.html").as_uri())
     assert "azimuth -30°" in page.locator(".person").nth(1).text_content()
     assert page.locator(".timeline h3").all_text_contents() == [MARKUP, "Bo"]
     notes = ["Warning: both", f"Warning: {MARKUP}: own"]
@@ -147,7 +147,7 @@ def test_a_meeting_is_a_timeline_with_a_player_for_each_person(page, item, tmp_p
     np.testing.assert_allclose(shares, [[0, 0.25], [0.75, 0.25], [0.25, 0.25]], atol=0.01)
 
     audio = page.locator("audio").nth(1)
-    assert audio.evaluate("a => a.src") == f"{server}/out/a%20%231%3F.wav"
+    assert audio.evaluate("a => a.src") == item.output.as_uri()
     page.locator(".lane").nth(1).click(position={"x": lane["width"] / 2, "y": 5})
     page.wait_for_function("() => document.querySelectorAll('audio')[1].played.length")
     assert audio.evaluate("a => a.played.start(0)") == pytest.approx(1, abs=0.05)
@@ -155,28 +155,35 @@ def test_a_meeting_is_a_timeline_with_a_player_for_each_person(page, item, tmp_p
     assert page.locator(".pair figcaption").first.text_content() == "Before (channel 1)"
 
 
-def test_the_page_works_on_a_phone_and_by_keyboard(page, item, tmp_path):
-    soundfile.write(tmp_path / "long.wav", np.zeros(70_001), 1000)
+def test_the_page_works_on_a_phone_by_keyboard_and_without_range_requests(
+    page, item, tmp_path, server
+):
+    # The track must be large, since a browser can seek in a file that arrives in one piece.
+    soundfile.write(tmp_path / "long.wav", np.zeros(70 * 8000), 8000, "FLOAT")
     person = replace(item, output=tmp_path / "long.wav", spans=[(1, 30)])
     table = [[*"abcdefghijklmnopqrs", "gain (dB)"], [*["1000"] * 19, "+9.99"]]
     write_report(
         tmp_path / "a.html", [ReportItem("panel", people=[person]), item, item], table=table
     )
     page.set_viewport_size({"width": 390, "height": 700})
-    page.goto((tmp_path / "a.html").as_uri())
+    page.goto(f"{server}/a.html")
     mean = page.get_by_text("+9.99").bounding_box()
     assert mean["x"] + mean["width"] < 390 == page.evaluate("document.body.scrollWidth")
     assert page.locator(".person audio").bounding_box()["width"] > 300
     labels = [label.bounding_box() for label in page.locator(".timeline .axis :visible").all()]
     assert min(b["x"] - a["x"] - a["width"] for a, b in pairwise(labels)) > 20
 
+    lane = page.locator(".lane")
+    lane.click(position={"x": lane.bounding_box()["width"] / 2, "y": 5})
+    audio = page.locator("audio").first.element_handle()
+    page.wait_for_function("a => a.played.length", arg=audio)
+    assert audio.evaluate("a => a.played.start(0)") == pytest.approx(35, abs=0.3)
+
     page.set_viewport_size({"width": 900, "height": 400})
     page.focus("#page")
-    for key in "Tab", "ArrowRight", "Enter":
+    for key in "Tab", "Enter", "Home", "ArrowRight":
         page.keyboard.press(key)
-    page.wait_for_function("() => document.querySelector('audio').played.length")
-    start = page.locator("audio").first.evaluate("a => a.played.start(0)")
-    assert start == pytest.approx(70 / 20, abs=0.05)
+    assert audio.evaluate("a => [a.paused, a.currentTime]") == [True, 70 / 20]
     plot = page.locator(".plot").first
     plot.evaluate("plot => plot.scrollIntoView()")  # Its top is now under the toolbar.
     page.locator("summary").evaluate("summary => summary.focus({preventScroll: true})")

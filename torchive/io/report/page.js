@@ -44,6 +44,7 @@ function clock(seconds) {
 // Players. Each has an `origin`: the time in the output at which its sound begins.
 
 const timeOf = (audio) => audio.origin + audio.currentTime;
+const loaded = (audio) => audio.readyState || new Promise((done) => audio.addEventListener("loadedmetadata", done, { once: true }));
 
 function player(label, src, origin) {
   const audio = Object.assign(set(make("audio"), { "aria-label": label }), { controls: true, preload: "metadata", src, origin });
@@ -59,10 +60,11 @@ function player(label, src, origin) {
 }
 
 async function seek(audio, time, play = !audio.paused) {
-  if (!audio.readyState) await new Promise((done) => audio.addEventListener("loadedmetadata", done, { once: true }));
+  await loaded(audio);
   // A browser cannot seek in a file from a server without Range requests, but it can in a copy.
   if (audio.src.startsWith("http") && !(audio.seekable.length && audio.seekable.end(0))) {
     audio.src = URL.createObjectURL(await (await fetch(audio.src)).blob());
+    await loaded(audio);
   }
   audio.currentTime = Math.max(0, time - audio.origin);
   if (play) audio.play().catch(() => {}); // The promise is rejected if the player is paused before it starts.
