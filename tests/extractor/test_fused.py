@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from torch.fx.experimental.proxy_tensor import make_fx
 
 from benchmarks.measuring import launches_and_bytes
-from tests.extractor.mixtures import DEGENERATE, known, snr
+from tests.extractor.mixtures import DEGENERATE, known, small_network, snr
 from torchive import OGIVEExtractor
 from torchive.extractor import fused
 from torchive.functional import equations as fn
@@ -41,6 +41,24 @@ def test_the_iterations_and_their_twin_equal_the_equations(
         expected = extractor.solve(x.clone().requires_grad_(), pilot, lengths)
         torch.testing.assert_close(extractor.solve(x, pilot, lengths), expected)
     torch.testing.assert_close(extractor.solve(x, pilot, lengths), expected)
+
+
+@given(
+    bins=st.sampled_from([1, 19, 2060]),
+    channels=st.sampled_from([2, 3, 8, 11]),
+    frames=st.sampled_from([3, 16, 32, 45]),
+    guide=st.sampled_from([None, "frames", "points"]),
+)
+def test_the_kernels_of_the_network_and_the_adaptation_equal_their_twins(
+    bins, channels, frames, guide
+):
+    x = torch.randn(2, bins, 2 if bins > 100 else channels, frames, dtype=torch.cdouble)
+    extractor = OGIVEExtractor(1, pilot_network=small_network(), wiener=True, adaptations=2)
+    extractor.double().requires_grad_(False)
+    guide = guide and torch.rand(2, *[bins] * (guide == "points"), frames).double()
+    with plain_path():
+        expected = extractor(x, guide, [frames, frames - 2])
+    assert snr(extractor(x, guide, [frames, frames - 2]), expected) > 80
 
 
 def test_a_plain_iteration_launches_at_most_24_operators():

@@ -50,6 +50,11 @@ bool run(Int channels, Int frames, Int bins) {
   B::normalized(1, all, channels, v.data(), w.data(), moved.data(), coupled.data());
   B::projected(1, all, channels, w.data(), coupled.data(), chosen.data(), levels.data(), moved.data());
   B::speech_levels(1, batch, bins, frames, 8, pooled.data(), g.data(), levels.data(), forms.data(), r.data());
+  const std::vector<Int> band(bins, 1);
+  Buffer powers(2 * all * frames), sums(2 * batch * 2 * frames), terms(5 * batch * 2 * frames, 1), fitted(y);
+  B::estimate_powers(1, batch, bins, frames, 2, bins, y.data(), levels.data(), y.data(), band.data(), &loading, powers.data(), sums.data());
+  B::point_logits(1, batch, bins, frames, 2, 1, terms.data(), band.data(), h.data(), h.data(), h.data(), g.data(), q.data());
+  K::adapt(1, all, channels, stride, frames, 16, 1 + channels % 2, p, v.data(), numbers, y.data(), fitted.data());
   Buffer grad_v(v), grad_c(v);
   K::step(1, all, channels, v.data(), v.data(), in_w.get(), w.data(), w.data(), numbers, moved.data(), coupled.data(),
           nullptr, nullptr, nullptr);

@@ -41,6 +41,14 @@ def test_a_dead_reference_gives_way_to_the_first_live_microphone(wanted, chosen,
     torch.testing.assert_close(ours.levels, plain.levels)
 
 
+def test_the_kernels_own_logarithm_is_exact_to_single_precision():
+    estimate = torch.logspace(-15, 15, 20001).to(torch.cfloat)[None, None]
+    inputs = torch.ones(1, 1), 0 * estimate, torch.zeros(1).long(), torch.ones(1, 1), 0.0
+    expected = estimate.real.double().square().log().float()
+    found = native.estimate_powers(estimate, *inputs)[0]
+    torch.testing.assert_close(found, expected, atol=3e-7, rtol=2e-7)
+
+
 @given(bins=st.integers(1, 40), frames=st.integers(1, 70), dtype=DTYPES)
 def test_speech_levels_equal_their_equation(bins, frames, dtype):
     real, own = dtype.to_real(), -(-frames // 2)

@@ -23,33 +23,38 @@ def adapted(
     Each window ``k`` adds ``(Cₖ + λC)⁻¹Xₖeₖᴴ/N`` to ``w``, where ``e`` is the target less the
     output of ``w``. Between rounds, the network masks the output to make a better target.
     """
-    windows = _Windows(mixture)
+    windows = None
+    skip = (int(mixture.channels) + _MOST_CHANNELS - 1) // _MOST_CHANNELS
     for done in range(1, rounds + 1):
         separating = mixture.nearest_filter(target)
         output = mixture.filtered(separating)
-        output = output + windows.fitted(target - output)
+        if native.serves(output, target, backward=False):
+            options = _HOP, skip, (mixture.loading, _PRIOR)
+            output = native.adapt(mixture.packed, mixture.covariance, target, output, *options)
+        else:
+            windows = windows or _Windows(mixture, skip)
+            output = output + windows.fitted(target - output)
         if done < rounds:
             target = piloting.masked_estimate(output)
     return fn.rescaled(output, mixture.peaks), separating
 
 
 class _Windows:
-    """A mixture cut into triangular windows that overlap by half.
+    """Every ``skip``-th channel of a mixture, cut into triangular windows that overlap by half.
 
     The kernels treat each window as one more frequency bin. ``x`` is multiplied by the window,
     which weights the frames in the fit and also cross-fades the filters' outputs.
     """
 
-    def __init__(self, mixture: Mixture) -> None:
+    def __init__(self, mixture: Mixture, skip: int) -> None:
         self.bins, self.frames = mixture.bins, mixture.frames
-        step = (int(mixture.channels) + _MOST_CHANNELS - 1) // _MOST_CHANNELS
         like = mixture.peaks
         rise = (torch.arange(_HOP, device=like.device).to(like.dtype) + 0.5) / _HOP
         window = torch.cat([rise, 1 - rise])
-        self.x = _windowed(unpadded(mixture.packed, self.frames)[:, :, ::step], window)
+        self.x = _windowed(unpadded(mixture.packed, self.frames)[:, :, ::skip], window)
         weights = (1 / (_HOP * window)).expand(mixture.batch, -1)
         local = ops.covariance(self.x, weights, None, mixture.loading)
-        whole = mixture.covariance[:, :, None, ::step, ::step]
+        whole = mixture.covariance[:, :, None, ::skip, ::skip]
         self.covariance = (local.unflatten(1, (self.bins, -1)) + _PRIOR * whole).flatten(1, 2)
 
     def fitted(self, signal: Tensor) -> Tensor:
@@ -63,9 +68,6 @@ class _Windows:
 def _windowed(x: Tensor, window: Tensor | None = None) -> Tensor:
     """Cut ``(batch, freq, channel, time)`` into windows, each a bin of its own."""
     x = pad(x, (_HOP, _HOP + -x.shape[-1] % _HOP))
-    if window is not None and native.serves(x, backward=False):  # This saves a large copy.
-        windows = x.unfold(-1, 2 * _HOP, _HOP).transpose(2, 3)
-        return torch.mul(windows, window, out=x.new_empty(windows.shape)).flatten(1, 2)
     halves = x.unflatten(-1, (-1, _HOP)).transpose(2, 3)
     windows = torch.cat([halves[:, :, :-1], halves[:, :, 1:]], -1).flatten(1, 2)
     return windows if window is None else windows * window

@@ -444,6 +444,68 @@ struct Kernels {
     });
   }
 
+  // Adds the time-varying Wiener filter to `output`, as extractor/adaptation.py defines it, for LANES bins
+  // at a time. It uses every `skip`th channel. The numbers are the loading and the prior's weight.
+  static void adapt(Int threads, Int bins, Int channels, Int stride, Int frames, Int hop, Int skip, const Real* x,
+                    const Real* covariances, const Real* numbers, const Real* target, Real* output) {
+    const Int used = (channels + skip - 1) / skip, size = 3 * used * used + 4 * used + (2 * used + 3) * hop;
+    parallel<Real>(threads, (bins + LANES - 1) / LANES, 2 * LANES * size, used, [=](Int block, Real* scratch, auto n) {
+      // A window's system is its covariance and, in one more row, its correlation with the error.
+      // Each hop of frames completes the current window's system, and begins the next one's.
+      Complex *const prior = reinterpret_cast<Complex*>(scratch), *current = prior + n * n, *next = current + n * n + n;
+      Complex *const earlier_filter = next + n * n + n, *const spare = earlier_filter + n, *const sum = spare + n;
+      Complex *data = sum + hop, *earlier = data + (n + 1) * hop;
+      const auto bin = [=](Int lane) { return std::min(block * LANES + lane, bins - 1); };
+      for (Int l = 0; l < LANES; l++)
+        for (Int i = 0; i < n; i++)
+          for (Int j = 0; j <= i; j++)
+            to_lane(l, covariances + 2 * ((bin(l) * channels + i * skip) * channels + j * skip), 1, prior + i * n + j);
+      std::fill_n(current, n * n + n, Complex{});
+
+      for (Int start = 0; start < frames + hop; start += hop) {
+        const Int count = std::clamp<Int>(frames - start, 0, hop);
+        for (Int l = 0; l < LANES && count; l++) {
+          for (Int i = 0; i < n; i++) to_lane(l, x + 2 * ((bin(l) * channels + i * skip) * stride + start), count, data + i * hop);
+          const Int at = 2 * (bin(l) * frames + start);
+          Real* const error = reinterpret_cast<Real*>(data + n * hop) + l;
+          for (Int k = 0; k < 2 * count; k++) error[k * LANES] = target[at + k] - output[at + k];
+        }
+        const Real slope = Real(1) / hop;
+        for (Int i = 0; i <= n; i++)
+          for (Int j = 0; j <= i && j < n; j++) {
+            Complex all = {}, rising = {};
+            for (Int t = 0; t < count; t++) {
+              Complex product = {};
+              product.add(data[i * hop + t], data[j * hop + t].conj());
+              all = all + product, rising = rising + product * (Vec{} + (t + Real(0.5)) * slope);
+            }
+            next[i * n + j] = rising * (Vec{} + slope);
+            current[i * n + j] = current[i * n + j] + (all - rising) * (Vec{} + slope);
+          }
+        Complex* const filter = current + n * n;
+        for (Int i = 0; i < n; i++) {
+          current[i * n + i].re += numbers[0] * (current[i * n + i].re + numbers[0]);
+          for (Int j = 0; j <= i; j++) current[i * n + j] = current[i * n + j] + prior[i * n + j] * (Vec{} + numbers[1]);
+          filter[i] = filter[i].conj();
+        }
+        factor(current, n, spare), substitute(current, filter, n);
+
+        // The previous hop lies under this window's rise and under the fall of the one before.
+        const Int done = start ? std::min(hop, frames - start + hop) : 0;
+        for (Int t = 0; t < done; t++) {
+          const Vec rise = Vec{} + (t + Real(0.5)) * slope;
+          Complex total = {};
+          for (Int i = 0; i < n; i++) total.add((earlier_filter[i] + (filter[i] - earlier_filter[i]) * rise).conj(), earlier[i * hop + t]);
+          sum[t] = total;
+        }
+        for (Int l = 0; l < LANES && block * LANES + l < bins; l++)
+          for (Int k = 0; k < 2 * done; k++)
+            output[2 * (bin(l) * frames + start - hop) + k] += reinterpret_cast<Real*>(sum)[k * LANES + l];
+        std::copy_n(filter, Int(n), earlier_filter), std::swap(current, next), std::swap(data, earlier);
+      }
+    });
+  }
+
   static Int step_scratch(Int n) { return 2 * LANES * n * (3 * n + 12); }
 
   // The implicit step and the normalisation after it, for LANES bins. extractor/fused.py defines it:
@@ -619,5 +681,6 @@ EXPORT(Kernels, power)
 EXPORT(Kernels, masked)
 EXPORT(Kernels, principal)
 EXPORT(Kernels, solve)
+EXPORT(Kernels, adapt)
 EXPORT(Kernels, step)
 EXPORT(Kernels, iterate)

@@ -278,6 +278,61 @@ def speech_levels(bands: Tensor, mean: Tensor, levels: Tensor, width: int) -> tu
     return out
 
 
+def estimate_powers(
+    estimate: Tensor, gain: Tensor, microphone: Tensor, band: Tensor, members: Tensor, floor: float
+) -> tuple[Tensor, ...]:
+    (batch, bins, frames), (bands, heard), dtype = microphone.shape, members.shape, microphone.dtype
+    inputs = (
+        _dense(estimate, dtype, batch, bins, frames),
+        _dense(gain, dtype.to_real(), batch, bins),
+        _dense(microphone, dtype, batch, bins, frames),
+        _dense(band, torch.int64, bins).clamp(0, bands - 1),
+        gain.new_full((1,), floor),
+    )
+    points, sums = (gain.new_empty(2, batch, rows, frames) for rows in (bins, bands))
+    _call("estimate_powers", dtype, batch, bins, frames, bands, heard, *inputs, points, sums)
+    return *points.to(members.dtype), *sums.to(members.dtype)
+
+
+def point_logits(
+    terms: Tensor, band: Tensor, own: Tensor, rest: Tensor, whitened: Tensor, guide: Tensor | None
+) -> Tensor:
+    (batch, bins, frames), bands = own.shape, terms.shape[2]
+    real = torch.promote_types(own.dtype, torch.float32)
+    guide_bins = 1 if guide is None or guide.shape[1] == 1 else bins
+    inputs = (
+        _dense(terms.to(real), real, 5, batch, bands, frames),
+        _dense(band, torch.int64, bins).clamp(0, bands - 1),
+        *(_dense(points.to(real), real, batch, bins, frames) for points in (own, rest, whitened)),
+        None if guide is None else _dense(guide.to(real), real, batch, guide_bins, frames),
+    )
+    out = own.new_empty(own.shape, dtype=real)
+    _call("point_logits", real.to_complex(), batch, bins, frames, bands, guide_bins, *inputs, out)
+    return out.to(own.dtype)
+
+
+def adapt(
+    x: Tensor,
+    covariance: Tensor,
+    target: Tensor,
+    output: Tensor,
+    hop: int,
+    skip: int,
+    numbers: tuple[float, float],
+) -> Tensor:
+    """Return ``output`` plus that of ``extractor.adaptation``'s windows, fitted to its error."""
+    frames = target.shape[-1]
+    x, batch, bins, channels, stride = _mixture(x, frames)
+    inputs = (
+        _dense(covariance, x.dtype, batch, bins, channels, channels),
+        x.real.new_tensor(numbers),
+        _dense(target, x.dtype, batch, bins, frames),
+    )
+    out = _dense(output, x.dtype, batch, bins, frames).clone()
+    _call("adapt", x.dtype, batch * bins, channels, stride, frames, hop, skip, x, *inputs, out)
+    return out
+
+
 def principal(matrix: Tensor, vector: Tensor, steps: int) -> Tensor:
     out = vector.new_empty(vector.shape)
     _call("principal", matrix.dtype, *_system(matrix, vector), steps, out)

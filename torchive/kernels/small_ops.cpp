@@ -1,12 +1,27 @@
-// Small operations on each bin's vectors and matrices. In PyTorch each would be many operators, which
-// take longer to dispatch than to run. The Python function of the same name defines each.
+// Small operations of the extractor and the pilot network. In PyTorch each would be many operators,
+// with a dispatch and a temporary for each. The Python function of the same name defines each.
 
 #include <cmath>
+#include <cstring>
 #include <limits>
 
 #include "calls.h"
 
 namespace {
+
+// The logarithm of a positive, normal number, in a form that compilers vectorise. The number is split
+// into 2^e·m with m from √½ to √2, and log m = 2·atanh((m − 1)/(m + 1)) is summed as a series.
+inline float logarithm(float v) {
+  std::int32_t bits;
+  std::memcpy(&bits, &v, 4);
+  const std::int32_t e = (bits - 0x3f3504f3) >> 23;
+  bits -= e * (1 << 23);
+  float m;
+  std::memcpy(&m, &bits, 4);
+  const float z = (m - 1) / (m + 1), u = z * z;
+  return e * 0.69314718f + z * (2 + u * (2.f / 3 + u * (2.f / 5 + u * (2.f / 7))));
+}
+inline double logarithm(double v) { return std::log(v); }
 
 template <typename Real>
 struct SmallOps {
@@ -127,6 +142,47 @@ struct SmallOps {
       }
     });
   }
+
+  // `band` has each bin's band. Only the first `heard` bins are summed into their bands.
+  static void estimate_powers(Int threads, Int batch, Int bins, Int frames, Int bands, Int heard, const Real* estimate,
+                              const Real* gains, const Real* microphone, const Int* band, const Real* floor, Real* points,
+                              Real* sums) {
+    parallel<Real>(threads, batch * bands, 0, [=](Int index, Real*) {
+      Real *const own_sum = sums + index * frames, *const rest_sum = own_sum + batch * bands * frames;
+      std::fill_n(own_sum, frames, 0), std::fill_n(rest_sum, frames, 0);
+      for (Int bin = 0, row = index / bands * bins; bin < bins; bin++, row++) {
+        if (band[bin] != index % bands) continue;
+        const Real *const y = estimate + 2 * row * frames, *const x = microphone + 2 * row * frames, gain = gains[row];
+        Real *const own = points + row * frames, *const rest = own + batch * bins * frames;
+#pragma omp simd
+        for (Int t = 0; t < frames; t++) {
+          const Real re = y[2 * t] * gain, im = y[2 * t + 1] * gain, rest_re = x[2 * t] - re, rest_im = x[2 * t + 1] - im;
+          own[t] = re * re + im * im, rest[t] = rest_re * rest_re + rest_im * rest_im;
+        }
+        if (bin < heard)
+          for (Int t = 0; t < frames; t++) own_sum[t] += own[t], rest_sum[t] += rest[t];
+        const Real least = *floor;
+#pragma omp simd
+        for (Int t = 0; t < frames; t++) own[t] = logarithm(own[t] + least), rest[t] = logarithm(rest[t] + least);
+      }
+    });
+  }
+
+  // guide has `guide_bins` rows for each item, or is null.
+  static void point_logits(Int threads, Int batch, Int bins, Int frames, Int bands, Int guide_bins, const Real* terms,
+                           const Int* band, const Real* own, const Real* rest, const Real* whitened, const Real* guide,
+                           Real* out) {
+    parallel<Real>(threads, batch * bins, 0, [=](Int row, Real*) {
+      const Real* const k = terms + (row / bins * bands + band[row % bins]) * frames;
+      const Int term = batch * bands * frames, at = row * frames;
+#pragma omp simd
+      for (Int t = 0; t < frames; t++)
+        out[at + t] = 3 * k[t] + k[term + t] * own[at + t] + k[2 * term + t] * rest[at + t] + k[3 * term + t] * whitened[at + t];
+      if (!guide) return;
+      const Real* const g = guide + (guide_bins == 1 ? row / bins : row) * frames;
+      for (Int t = 0; t < frames; t++) out[at + t] += k[4 * term + t] * g[t];
+    });
+  }
 };
 
 }  // namespace
@@ -137,3 +193,5 @@ EXPORT(SmallOps, projected)
 EXPORT(SmallOps, switch_criterion)
 EXPORT(SmallOps, microphones)
 EXPORT(SmallOps, speech_levels)
+EXPORT(SmallOps, estimate_powers)
+EXPORT(SmallOps, point_logits)

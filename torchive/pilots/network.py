@@ -6,7 +6,7 @@ from torch.nn import functional as F
 
 from torchive.functional import equations as fn
 from torchive.functional.mixture import FLOOR
-from torchive.kernels import ops
+from torchive.kernels import native, ops
 from torchive.kernels.plain import largest
 from torchive.kernels.precision import product, widened, without_autocast
 from torchive.pilots.interface import Unrolling
@@ -34,6 +34,35 @@ def _shifted(values: Tensor, step: int) -> Tensor:
     """Put each frame of ``(batch, time, width)`` beside those ``step`` before and after it."""
     padded = F.pad(values, (0, 0, step, step))
     return torch.cat([padded[:, : -2 * step], values, padded[:, 2 * step :]], -1)
+
+
+def _band_sums(members: Tensor, points: Tensor) -> Tensor:
+    with without_autocast(points):
+        return product(members, points[:, :_BINS])
+
+
+@native.or_kernel
+def estimate_powers(
+    estimate: Tensor, gain: Tensor, microphone: Tensor, band: Tensor, members: Tensor, floor: float
+) -> tuple[Tensor, ...]:
+    """Return the log-powers of the scaled estimate and the residual, then their bands' powers."""
+    estimate = fn.rescaled(estimate, gain)
+    own, rest = (ops.power(part).to(members.dtype) for part in (estimate, microphone - estimate))
+    sums = _band_sums(members, own), _band_sums(members, rest)
+    return (own + floor).log(), (rest + floor).log(), *sums
+
+
+@native.or_kernel
+def point_logits(
+    terms: Tensor, band: Tensor, own: Tensor, rest: Tensor, whitened: Tensor, guide: Tensor | None
+) -> Tensor:
+    """Sum each point's log-powers with its band's weights, ``(term, batch, band, time)``."""
+    offset, *slopes = terms.to(own.dtype).unbind()
+    logits = (3 * offset).index_select(1, band)
+    for slope, points in zip(slopes, (own, rest, whitened, guide), strict=True):
+        if points is not None:
+            logits = torch.addcmul(logits, slope.contiguous().index_select(1, band), points)
+    return logits
 
 
 class _Linear(nn.Linear):
@@ -172,7 +201,7 @@ class _BatchState:
             pooled = guide if guide.shape[1] == 1 else self.pooled(guide)
             guide_bands = (_log(pooled) - _log(guide.new_ones(()))) / 3 * self.present
 
-        reference = self.pooled(self.power(self.microphone))
+        reference = self.pooled(ops.power(self.microphone).to(self.dtype))
         self.static = [self.feature(reference), self.feature(self.pooled(whitened)), guide_bands]
         self.guided = self.average(guide_bands.square()).mean(1, keepdim=True).mul(4).tanh()
         self.size = torch.full_like(self.guided, 2 / int(unrolling.channels))
@@ -181,17 +210,9 @@ class _BatchState:
         self.state = torch.zeros_like(self.base)
         self.calls = 0
 
-    def power(self, signal: Tensor) -> Tensor:
-        return ops.power(signal).to(self.dtype)
-
     def pooled(self, points: Tensor) -> Tensor:
         """Average ``(batch, freq, time)`` over the bins of each band."""
-        with without_autocast(points):
-            return product(self.members, points[:, :_BINS]) / self.sizes
-
-    def spread(self, values: Tensor) -> Tensor:
-        """Give each bin its band's values."""
-        return values.to(self.dtype).contiguous().index_select(1, self.band)
+        return _band_sums(self.members, points) / self.sizes
 
     def feature(self, power: Tensor) -> Tensor:
         return (_log(power) + 2) / 2 * self.present
@@ -251,20 +272,12 @@ class _BatchState:
 
     def predict(self, estimate: Tensor, last: bool) -> list[Tensor]:
         """Return the pilot's power, or at ``last`` masks for the estimate and the residual."""
-        estimate = fn.rescaled(estimate, self.gain)
-        output, rest = self.power(estimate), self.power(self.microphone - estimate)
-        output_bands, rest_bands = self.pooled(output), self.pooled(rest)
+        inputs = estimate, self.gain, self.microphone, self.band, self.members, _QUIET
+        output, rest, *sums = estimate_powers(*inputs)
+        output_bands, rest_bands = (total / self.sizes for total in sums)
         features = [self.feature(output_bands), self.feature(rest_bands)]
         state = self.full_band(output_bands, rest_bands, features, last)
-        points = (_log(output), _log(rest), self.whitened, self.guide)
+        points = (output, rest, self.whitened, self.guide)
         self.calls += 1
-
-        outputs = []
-        for terms in self.sub_band(state, output_bands, features, last).split(_TERMS):
-            offset, *slopes = terms.unbind()
-            logit = self.spread(3 * offset)
-            for slope, point in zip(slopes, points, strict=True):
-                if point is not None:
-                    logit = torch.addcmul(logit, self.spread(slope), point)
-            outputs.append(logit.sigmoid())
-        return outputs
+        weights = self.sub_band(state, output_bands, features, last).split(_TERMS)
+        return [point_logits(terms, self.band, *points).sigmoid_() for terms in weights]
