@@ -1,6 +1,7 @@
 """Build the CPU kernels, once for each instruction set. The package works without them."""
 
 import platform
+from pathlib import Path
 
 from setuptools import Extension, setup
 from setuptools.command.build_ext import build_ext
@@ -18,7 +19,13 @@ SOURCES = ["kernels", "moments", "small_ops", "wpe"]
 
 
 class BuildKernels(build_ext):
-    """Builds plain shared libraries, which ctypes loads."""
+    """Builds plain shared libraries, which ctypes loads. They suit every version of Python."""
+
+    def run(self) -> None:
+        super().run()
+        if self.inplace:  # An earlier build for one version of Python would be loaded first.
+            for stale in Path("torchive/kernels").glob("_*.cp*-*"):
+                stale.unlink()
 
     def build_extension(self, extension: Extension) -> None:
         msvc = self.compiler.compiler_type == "msvc"
@@ -33,12 +40,14 @@ class BuildKernels(build_ext):
 
 setup(
     cmdclass={"build_ext": BuildKernels},
+    options={"bdist_wheel": {"py_limited_api": "cp311"}},
     ext_modules=[
         Extension(
             f"torchive.kernels._{name}",
             [f"torchive/kernels/{source}.cpp" for source in SOURCES],
             depends=["torchive/kernels/calls.h", "torchive/kernels/portable.h"],
             optional=True,
+            py_limited_api=True,
         )
         for name in INSTRUCTION_SETS
     ],
