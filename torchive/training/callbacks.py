@@ -10,10 +10,9 @@ from lightning.pytorch.callbacks import Callback, TQDMProgressBar
 from lightning.pytorch.callbacks.progress.tqdm_progress import Tqdm
 from lightning.pytorch.utilities.exceptions import SIGTERMException
 
-from torchive.training.module import ExtractionTask
+from torchive.training.task import Task
 
 CHECKPOINT_NAME = "last.ckpt"
-MODEL_NAME = "model.safetensors"
 
 
 class SaveRun(Callback):
@@ -65,10 +64,7 @@ class SaveRun(Callback):
         trainer.save_checkpoint(partial, weights_only=False)
         if trainer.is_global_zero:
             partial.replace(path)
-            task = cast(ExtractionTask, trainer.lightning_module)
-            task.extractor.save_pretrained(path.with_name(MODEL_NAME))
-            if task.postfilter is not None:
-                task.postfilter.save_pretrained(path.with_name("postfilter.safetensors"))
+            cast(Task, trainer.lightning_module).save_models(path.parent)
         self._saved_at = time.monotonic()
 
 

@@ -23,8 +23,9 @@ from lightning.pytorch.utilities.model_helpers import is_overridden
 
 from torchive._extras import require
 from torchive.io.documents import check_yaml
-from torchive.training.callbacks import CHECKPOINT_NAME, MODEL_NAME, Progress, SaveRun
-from torchive.training.module import ExtractionTask, check_checkpoint
+from torchive.training.callbacks import CHECKPOINT_NAME, Progress, SaveRun
+from torchive.training.module import ExtractionTask
+from torchive.training.task import MODEL_NAME, check_checkpoint
 
 CONFIG_VERSION = 1
 _TRAINER_DEFAULTS = {
