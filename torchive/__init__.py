@@ -12,7 +12,9 @@ sys.meta_path.append(MovedModules())
 
 if TYPE_CHECKING:
     from torchive.extractor import Extraction, OGIVEExtractor
+    from torchive.extractor.online import OnlineOGIVEExtractor
     from torchive.functional.stft import STFT
+    from torchive.live import LiveEnhancer
     from torchive.modules.dereverberator import Dereverberator
     from torchive.modules.postfilter import PostFilter
     from torchive.pipeline import Guidance, WaveformExtractor, enhance, extract, screen, separate
@@ -23,7 +25,9 @@ _HOMES = {
     "Dereverberator": "torchive.modules.dereverberator",
     "Extraction": "torchive.extractor",
     "Guidance": "torchive.pipeline",
+    "LiveEnhancer": "torchive.live",
     "OGIVEExtractor": "torchive.extractor",
+    "OnlineOGIVEExtractor": "torchive.extractor.online",
     "PostFilter": "torchive.modules.postfilter",
     "WaveformExtractor": "torchive.pipeline",
     "enhance": "torchive.pipeline",
@@ -36,7 +40,9 @@ __all__ = [
     "Dereverberator",
     "Extraction",
     "Guidance",
+    "LiveEnhancer",
     "OGIVEExtractor",
+    "OnlineOGIVEExtractor",
     "PostFilter",
     "WaveformExtractor",
     "enhance",

@@ -1,0 +1,97 @@
+import numpy as np
+import pytest
+import torch
+
+from torchive.kernels import plain_path
+from torchive.kernels.recursions import least_squares
+from torchive.live import LiveModel, reference
+from torchive.live.echo import initial_echo_state, subtract_echo
+from torchive.pilots.causal import Heard
+
+
+def as_complex(planar):
+    return planar[..., 0, :].numpy() + 1j * planar[..., 1, :].numpy()
+
+
+def both_paths(function):
+    with torch.no_grad():
+        compiled = function()
+        with plain_path():
+            return compiled, function()
+
+
+def test_least_squares_is_numpys():
+    torch.manual_seed(0)
+    rows, weights = torch.randn(2, 30, 5, 2, 16), torch.rand(2, 30)
+
+    def in_two_parts():
+        first = least_squares(rows[:, :9], weights[:, :9], torch.zeros(2, 5, 5, 16), 0.5, 0, 0)[0]
+        return least_squares(rows[:, 9:], weights[:, 9:], first, 0.5, 0, 0)[1]
+
+    roots = (weights * torch.where(torch.arange(30) < 9, 0.5, 1)).sqrt().numpy()
+    table = as_complex(rows) * roots[..., None, None]
+    for found in both_paths(in_two_parts):
+        for item, k in np.ndindex(2, 16):
+            expected = np.linalg.lstsq(table[item, :, :4, k], table[item, :, 4, k])[0]
+            np.testing.assert_allclose(as_complex(found)[item, :, k], expected, atol=1e-5)
+
+
+def test_the_echo_canceller_finds_a_late_path_and_then_another():
+    torch.manual_seed(0)
+    played = torch.randn(1, 600, 1, 2, 16)
+    late = [played.roll(rows, 1)[:, 1::2] for rows in (37, 4)]
+    heard = torch.cat([late[0][:, :150], -3 * late[1][:, 150:]], 1).expand(-1, -1, 2, -1, -1)
+    heard = heard + 0.003 * torch.randn(heard.shape)
+    state = initial_echo_state(heard, 2, 1, 16)
+    compiled, plain = both_paths(lambda: subtract_echo(heard, played, state))
+    torch.testing.assert_close(compiled[:2], plain[:2], atol=2e-3, rtol=1e-2)
+    for end in 150, 300:
+        part = slice(end - 25, end)
+        assert compiled[0][:, part].norm() < 0.1 * heard[:, part].norm()
+    assert not state.kalman.paths.any()
+
+
+@pytest.mark.parametrize(
+    ("sources", "weights"),
+    [((0, 0, 0), [1, 0, 0]), ((0, 0, 1), [1, 0, 0]), ((0, 1), [1, 1]), ((None, 0, 0), [0, 1, 0])],
+    ids=["array", "array with a stray channel", "call", "first one unplugged"],
+)
+def test_the_channels_that_the_network_hears(sources, weights):
+    torch.manual_seed(0)
+    voices = torch.randn(150, 2, 2, 80) * torch.rand(150, 2, 1, 1) ** 2
+    frames = torch.stack(
+        [torch.randn(150, 2, 80) if k is None else voices[:, k] for k in sources], 1
+    )
+
+    def run():
+        state = reference.initial_reference_state(frames[:1], len(sources))
+        for frame in frames:
+            state = reference.observed(frame[None], state)
+        return state
+
+    compiled, plain = both_paths(run)
+    torch.testing.assert_close(compiled, plain)
+    heard = reference.microphone(frames[None], compiled)
+    torch.testing.assert_close(heard[0], (frames * torch.tensor(weights)[:, None, None]).sum(1))
+
+
+def test_the_network_gives_the_same_frame_by_frame_as_at_once():
+    torch.manual_seed(0)
+    network = LiveModel.from_pretrained().pilot_network
+    heard = Heard(torch.randn(1, 6, 1, 2, 256), torch.randn(1, 6, 2, 256), torch.rand(1, 6, 2, 256))
+
+    def stepwise():
+        state, frames = network.initial_state(1), []
+        for t in range(6):
+            estimates, state = network(
+                Heard(*(x[:, t : t + 1] for x in heard)), torch.ones(1), state
+            )
+            frames.append(estimates)
+        return [torch.cat(parts, 1) for parts in zip(*frames, strict=True)], state
+
+    for _ in range(2):
+        estimates, state = network(heard, torch.ones(1), network.initial_state(1))
+        for found in both_paths(stepwise):
+            torch.testing.assert_close(found, (list(estimates), state), atol=2e-4, rtol=1e-3)
+        with torch.no_grad():
+            network.identity += 0.1  # The kernel's copy of the weights must follow.

@@ -1,0 +1,224 @@
+// The recursions of a live stream. recursions.py defines each, and gives the shapes. Bins are the
+// last axis and come in multiples of 16, so that every loop over them is made of whole vectors.
+
+#include <algorithm>
+#include <cmath>
+#include <vector>
+
+#include "calls.h"
+
+namespace {
+
+VECTOR(Vec, float, VECTOR_BYTES);
+constexpr Int LANES = VECTOR_BYTES / sizeof(float);
+constexpr float TINY = 1e-20f;
+
+INLINE Vec larger(Vec u, Vec v) { return choose(u > v, u, v); }
+
+INLINE float total(Vec v) {
+  float sum = 0;
+  for (Int lane = 0; lane < LANES; lane++) sum += v[lane];
+  return sum;
+}
+
+INLINE Vec inverse_root(Vec v) {
+  for (Int lane = 0; lane < LANES; lane++) v[lane] = 1 / std::sqrt(v[lane]);
+  return v;
+}
+
+// Solves by an LDLᴴ factorization of the lower triangle. Row n is the right-hand side.
+INLINE void solve(Int n, Vec* re, Vec* im, Vec* pivots) {
+  const Int size = n + 1;
+  Vec *const scaled_re = pivots + size, *const scaled_im = scaled_re + size;
+  for (Int j = 0; j < n; j++) {
+    const Vec least = re[j * size + j] * 1e-6f;
+    for (Int k = 0; k < j; k++)
+      scaled_re[k] = re[j * size + k] * pivots[k], scaled_im[k] = im[j * size + k] * pivots[k];
+    for (Int i = j; i < size; i++) {
+      Vec a = re[i * size + j], b = im[i * size + j], c{}, d{};
+      for (Int k = 0; k < j; k++) {
+        a -= re[i * size + k] * scaled_re[k], c -= im[i * size + k] * scaled_im[k];
+        b -= im[i * size + k] * scaled_re[k], d += re[i * size + k] * scaled_im[k];
+      }
+      re[i * size + j] = a + c, im[i * size + j] = b + d;
+    }
+    pivots[j] = 1.f / larger(re[j * size + j], least);
+  }
+  for (Int j = n - 1; j >= 0; j--) {
+    Vec a = re[n * size + j], b = im[n * size + j];
+    for (Int i = j + 1; i < n; i++) {
+      a -= re[n * size + i] * re[i * size + j] - im[n * size + i] * im[i * size + j];
+      b -= re[n * size + i] * im[i * size + j] + im[n * size + i] * re[i * size + j];
+    }
+    re[n * size + j] = a * pivots[j], im[n * size + j] = b * pivots[j];
+  }
+}
+
+void least_squares(Int threads, Int batch, Int frames, Int size, Int bins, const float* numbers, const float* rows,
+                   const float* weights, const float* before, float* after, float* filters) {
+  const float keep = numbers[0], loading = numbers[1], floor = numbers[2];
+  const Int n = size - 1, groups = bins / LANES, room = 2 * size * size + 3 * size + 2 * frames * (size + 1);
+  parallel<float>(batch * frames > 1 ? threads : 1, batch * groups, room * LANES, [=](Int index, float* scratch) {
+    const Int item = index / groups, f = index % groups * LANES;
+    Vec *const re = (Vec*)scratch, *const im = re + size * size, *const pivots = im + size * size;
+    Vec *const x = pivots + 3 * size, *const turned = x + 2 * frames * size;
+    for (Int t = 0; t < frames; t++)
+      for (Int k = 0; k < 2 * size; k++) x[k * frames + t] = AT(rows + ((item * frames + t) * 2 * size + k) * bins + f);
+    for (Int i = 0; i < size; i++) {
+      for (Int t = 0; t < frames; t++) {
+        const Vec a = x[2 * i * frames + t], b = x[(2 * i + 1) * frames + t];
+        const float weight = weights[item * frames + t];
+        turned[t] = (a + b) * weight, turned[frames + t] = (b - a) * weight;
+      }
+      for (Int j = 0; j < size; j++) {
+        const Int at = ((item * size + i) * size + j) * bins + f;
+        Vec sum = AT(before + at) * keep + TINY, other{};
+        for (Int t = 0; t < frames; t++)
+          sum += turned[t] * x[2 * j * frames + t], other += turned[frames + t] * x[(2 * j + 1) * frames + t];
+        AT(after + at) = re[i * size + j] = sum + other;
+      }
+    }
+    for (Int i = 0; i < size; i++) {
+      for (Int j = 0; j < i; j++) {
+        const Vec lower = re[i * size + j], upper = re[j * size + i];
+        re[i * size + j] = (lower + upper) * 0.5f, im[i * size + j] = (lower - upper) * 0.5f;
+      }
+      re[i * size + i] = re[i * size + i] * (1 + loading) + floor, im[i * size + i] = Vec{};
+    }
+    solve(n, re, im, pivots);
+    for (Int j = 0; j < n; j++) {
+      AT(filters + (item * n + j) * 2 * bins + f) = re[n * size + j];
+      AT(filters + ((item * n + j) * 2 + 1) * bins + f) = im[n * size + j];
+    }
+  });
+}
+
+// The state is updated in place.
+void kalman(Int threads, Int batch, Int frames, Int channels, Int stride, Int taps, Int bins, const float* numbers,
+            const float* heard, const float* played, float* paths, float* variances, float* coherences, float* powers,
+            float* errors, float* residuals) {
+  const float quick = numbers[0], slow = numbers[1], drift = numbers[2], trust = numbers[3], chance = numbers[4],
+              boost = numbers[5], least = numbers[6], overshoot = numbers[7], stray = numbers[8];
+  parallel<float>(threads, batch, 6 * bins, [=](Int item, float* scratch) {
+    float *const path = paths + item * channels * taps * 2 * bins, *const variance = variances + item * taps * bins;
+    float *const coherence = coherences + item * taps * 2 * bins;
+    float *const noise = powers + item * 3 * bins, *const left = noise + bins, *const sent = left + bins;
+    float *const step = scratch, *const ratio = step + bins, *const phase = ratio + bins, *const gain = phase + 2 * bins;
+    for (Int t = 0; t < frames; t++) {
+      const float* const d = heard + (item * frames + t) * channels * 2 * bins;
+      const float* const x = played + (item * (taps + (frames - 1) * stride) + t * stride) * 2 * bins;
+      float *const e = errors + (item * frames + t) * channels * 2 * bins, *const residual = residuals + (item * frames + t) * bins;
+
+      std::fill_n(residual, bins, 0.f);
+      std::fill_n(ratio, bins, 0.f);
+      for (Int l = 0; l < taps; l++)
+        for (Int f = 0; f < bins; f += LANES) {
+          const Vec a = AT(x + l * 2 * bins + f), b = AT(x + (l * 2 + 1) * bins + f), power = a * a + b * b;
+          AT(residual + f) += power * AT(variance + l * bins + f), AT(ratio + f) += power;
+        }
+      std::fill_n(e, channels * 2 * bins, 0.f);
+      Vec microphones{}, echoes{}, typical{}, loudness{};
+      for (Int m = 0; m < channels; m++)
+        for (Int l = 0; l < taps; l++)
+          for (Int f = 0; f < bins; f += LANES) {
+            const float *const h = path + (m * taps + l) * 2 * bins + f, *const u = x + l * 2 * bins + f;
+            AT(e + m * 2 * bins + f) += AT(h) * AT(u) - AT(h + bins) * AT(u + bins);
+            AT(e + (m * 2 + 1) * bins + f) += AT(h) * AT(u + bins) + AT(h + bins) * AT(u);
+            typical += (AT(h) * AT(h) + AT(h + bins) * AT(h + bins)) * AT(ratio + f);
+          }
+      for (Int k = 0; k < channels * 2 * bins; k += LANES) microphones += AT(d + k) * AT(d + k), echoes += AT(e + k) * AT(e + k);
+      const float allowed = overshoot * total(microphones) + stray * total(typical) / taps;
+      const float shrink = std::min(1.f, std::sqrt((allowed + TINY) / (total(echoes) + TINY)));
+      for (Int k = 0; k < channels * 2 * bins; k += LANES) AT(e + k) = AT(d + k) - AT(e + k) * shrink;
+
+      for (Int f = 0; f < bins; f += LANES) {
+        Vec power{}, a{}, b{};
+        for (Int m = 0; m < channels; m++) {
+          const Vec re = AT(e + m * 2 * bins + f), im = AT(e + (m * 2 + 1) * bins + f);
+          power += re * re + im * im, a += re, b += im;
+        }
+        power = power / float(channels) + TINY;
+        AT(noise + f) = AT(noise + f) * quick + power * (1 - quick);
+        AT(left + f) = AT(left + f) * slow + power * (1 - slow);
+        loudness += AT(sent + f) = AT(sent + f) * slow + (AT(ratio + f) / float(taps) + TINY) * (1 - slow);
+        AT(residual + f) *= shrink * shrink;
+        AT(step + f) = 1.f / (AT(residual + f) + AT(noise + f));
+        const Vec scale = inverse_root(a * a + b * b + TINY) * (1 - slow);
+        AT(phase + f) = a * scale, AT(phase + bins + f) = b * scale;
+      }
+      const float faint = 0.01f * total(loudness) / bins + 1e-10f;
+      for (Int f = 0; f < bins; f += LANES) AT(ratio + f) = AT(left + f) / (AT(sent + f) + faint);
+
+      for (Int l = 0; l < taps; l++) {
+        float *const p = variance + l * bins, *const c = coherence + l * 2 * bins;
+        Vec agreement{};
+        for (Int f = 0; f < bins; f += LANES) {
+          const Vec a = AT(x + l * 2 * bins + f), b = AT(x + (l * 2 + 1) * bins + f), power = a * a + b * b;
+          const Vec prior = AT(p + f) * (shrink * shrink), k = prior * AT(step + f), scale = inverse_root(power + TINY);
+          AT(gain + f) = k * a, AT(gain + bins + f) = k * b;
+          AT(p + f) = prior * (1.f - k * power * trust);
+          const Vec re = AT(c + f) * slow + (AT(phase + f) * a + AT(phase + bins + f) * b) * scale + TINY;
+          const Vec im = AT(c + bins + f) * slow + (AT(phase + bins + f) * a - AT(phase + f) * b) * scale + TINY;
+          AT(c + f) = re, AT(c + bins + f) = im, agreement += re * re + im * im;
+        }
+        for (Int m = 0; m < channels; m++)
+          for (Int f = 0; f < bins; f += LANES) {
+            float* const h = path + (m * taps + l) * 2 * bins + f;
+            const Vec a = AT(e + m * 2 * bins + f), b = AT(e + (m * 2 + 1) * bins + f);
+            const Vec re = AT(h) * shrink + a * AT(gain + f) + b * AT(gain + bins + f);
+            const Vec im = AT(h + bins) * shrink + b * AT(gain + f) - a * AT(gain + bins + f);
+            AT(h) = re, AT(h + bins) = im, AT(p + f) += (re * re + im * im) * (drift / channels);
+          }
+        const float share = std::max(total(agreement) / bins - chance, 0.f) * boost + least;
+        for (Int f = 0; f < bins; f += LANES) AT(p + f) = larger(AT(p + f), AT(ratio + f) * share);
+      }
+    }
+  });
+}
+
+// `observed` of live/reference.py, for one stream. The state is updated in place.
+void observed(Int, Int channels, Int bins, Int first, Int width, const float* numbers, const float* frame,
+              float* covariance, float* state) {
+  const float keep = numbers[0], unrelated = numbers[1], burst = numbers[2], needed = numbers[3], longest = numbers[4];
+  float *const evidence = state, *const hold = evidence + channels, *const moved = hold + channels;
+  auto entry = [=](Int i, Int j, Int f) { return covariance + (i * channels + j) * width + f; };
+  auto part = [=](Int m, Int k, Int f) -> Vec { return AT(frame + (2 * m + k) * bins + first + f); };
+  for (Int i = 0; i < channels; i++)
+    for (Int j = 0; j < channels; j++)
+      for (Int f = 0; f < width; f += LANES) {
+        const Vec a = part(i, 0, f), b = part(i, 1, f), outer = (a + b) * part(j, 0, f) + (b - a) * part(j, 1, f);
+        AT(entry(i, j, f)) = AT(entry(i, j, f)) * keep + (outer * (1 - keep) + TINY);
+      }
+  auto related = [=](Int i, Int j) {
+    const float floor = 1e3f * TINY / (1 - keep);
+    Vec sum{};
+    for (Int f = 0; f < width; f += LANES) {
+      const Vec scale = inverse_root(AT(entry(i, i, f)) + floor) * inverse_root(AT(entry(j, j, f)) + floor);
+      const Vec u = AT(entry(i, j, f)) * scale, v = AT(entry(j, i, f)) * scale;
+      sum += u * u + v * v;
+    }
+    return total(sum) / width > 2 * unrelated;
+  };
+  bool healthy = false, any_apart = false, any_chosen = false;
+  for (Int m = 1; m < channels && !healthy; m++) healthy = related(0, m);
+  auto chosen = [=](Int m) { return (m == 0 || evidence[m] >= needed) && hold[m] > 0; };
+  for (Int m = 0; m < channels; m++) {
+    Vec now{}, usual{};
+    for (Int f = 0; f < width; f += LANES)
+      now += part(m, 0, f) * part(m, 0, f) + part(m, 1, f) * part(m, 1, f), usual += AT(entry(m, m, f));
+    hold[m] = std::max(hold[m] - 1, 0.f);
+    if (total(now) > burst * total(usual)) {
+      bool bound = healthy;
+      for (Int k = 0; k < m && !bound; k++) bound = related(k, m);
+      evidence[m] = std::clamp(evidence[m] + (bound ? -1 : 1), 0.f, 3 * needed), hold[m] = longest;
+    }
+    any_apart |= m > 0 && evidence[m] >= needed, any_chosen |= chosen(m);
+  }
+  for (Int m = 0; m < channels; m++) moved[m] = (any_chosen ? float(chosen(m)) - (m == 0) : moved[m]) * any_apart;
+}
+
+}  // namespace
+
+EXPORTED void least_squares_float32(const Int* arguments) { call(least_squares, arguments); }
+EXPORTED void observed_float32(const Int* arguments) { call(observed, arguments); }
+EXPORTED void kalman_float32(const Int* arguments) { call(kalman, arguments); }

@@ -1,0 +1,196 @@
+"""One step of a live stream: echo canceller, linear filter and network, on spectra."""
+
+import os
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from torchive.kernels.recursions import TINY, power
+from torchive.live import reference, wiener
+from torchive.live.echo import EchoState, initial_echo_state, subtract_echo
+from torchive.pilots import custom
+from torchive.pilots.causal import BINS, CausalNetwork, Estimates, Heard
+from torchive.pilots.stateful import causal_call
+from torchive.weights import saving
+
+_LONG, _SHORT = 256, 72  # frames over which the level is averaged: 4.1 s and 1.15 s
+_RUMBLE = 2  # bins that an offset or a rumble fills, and the level leaves out
+_SILENCE = 1e-9  # a frame with less amplitude than this is digital silence
+
+
+class LiveState(NamedTuple):
+    """All that a model remembers. ``levels`` is ``(batch, frame)``, the recent amplitudes."""
+
+    levels: Tensor
+    wiener: wiener.WienerState
+    network: Any
+    echo: EchoState | None
+    reference: reference.ReferenceState | None
+
+
+class Step(NamedTuple):
+    """What a step gives. Spectra in ``heard`` and ``estimates`` are divided by ``level``."""
+
+    estimates: Estimates
+    heard: Heard
+    level: Tensor
+    state: LiveState
+
+
+class LiveModel(nn.Module):
+    """The weights of a :class:`torchive.LiveEnhancer`. One model serves any number of streams.
+
+    Args:
+        pilot_network: by default an untrained ``CausalNetwork``. A network of your own is called
+            as by :class:`torchive.OnlineOGIVEExtractor`, on the 256 bins below 8 kHz. Its pilot
+            is the wanted speech at the first channel and at its scale, or the magnitude of that.
+    """
+
+    def __init__(self, pilot_network: nn.Module | None = None) -> None:
+        super().__init__()
+        self.pilot_network: Any = CausalNetwork() if pilot_network is None else pilot_network
+        self.builtin = isinstance(self.pilot_network, CausalNetwork)
+        self._call = causal_call(self.pilot_network)
+
+    def initial_state(self, like: Tensor, channels: int, speakers: int) -> LiveState:
+        """Return the state before any sound, with the batch size and the device of ``like``."""
+        return LiveState(
+            like.new_zeros(len(like), _LONG - 1),
+            wiener.initial_wiener_state(like, channels, BINS),
+            self.pilot_network.initial_state(len(like)) if self.builtin else None,
+            initial_echo_state(like, channels, speakers, BINS) if speakers else None,
+            reference.initial_reference_state(like, channels) if channels > 1 else None,
+        )
+
+    def forward(
+        self,
+        spectra: Tensor,
+        played: Tensor | None,
+        one_talker: Tensor,
+        state: LiveState,
+        teacher: tuple[Tensor, Tensor] | None = None,
+    ) -> Step:
+        """Enhance some frames, and then fit the linear filter anew for those that follow.
+
+        Args:
+            spectra: the microphones, ``(batch, frame, channel, 2, 256)``
+            played: the playback, ``(batch, 2 × frame, speaker, 2, 256)``, if the state has an echo
+            one_talker: ``(batch,)``, one to keep the most prominent talker and zero to keep all
+            state: from the last call, or :meth:`initial_state`
+            teacher: in training, the target's spectra, and how far to move the pilot towards them
+        """
+        if played is None or state.echo is None:
+            return self.after_echo(spectra, spectra, None, one_talker, state, teacher)
+        errors, residual, echo = subtract_echo(spectra, played, state.echo)
+        return self.after_echo(
+            spectra, errors, residual, one_talker, state._replace(echo=echo), teacher
+        )
+
+    def after_echo(
+        self,
+        spectra: Tensor,
+        errors: Tensor,
+        residual: Tensor | None,
+        one_talker: Tensor,
+        state: LiveState,
+        teacher: tuple[Tensor, Tensor] | None = None,
+    ) -> Step:
+        """Do the rest of a step, given the ``errors`` and ``residual`` of the echo canceller."""
+        choice = state.reference
+        if choice is not None:
+            for frame in errors.unbind(1):
+                choice = reference.observed(frame, choice)
+        microphone = reference.microphone(errors, choice)
+        level, levels = _recent_level(microphone, state.levels)
+        scale = level[..., None, None]
+        powers = torch.zeros_like(microphone)
+        if residual is not None:
+            cancelled = power(reference.microphone(spectra, choice) - microphone)
+            powers = torch.stack([cancelled, residual], 2) / (scale * scale)
+
+        regressors, past = wiener.stacked(errors, state.wiener.past)
+        estimate = wiener.filtered(regressors, state.wiener.filter)
+        microphones = torch.cat([microphone[:, :, None], errors[:, :, 1:]], 2)
+        heard = Heard(microphones / scale[..., None], estimate / scale, powers)
+        estimates, network = self.estimate(heard, one_talker, state.network)
+        pilot = estimates.pilot * scale
+        pilot = pilot if teacher is None else pilot.lerp(*teacher)
+        fit = wiener.fitted(regressors, pilot, level, state.wiener.covariance)
+        after = LiveState(levels, wiener.WienerState(past, *fit), network, state.echo, choice)
+        return Step(estimates, heard, level, after)
+
+    def estimate(self, heard: Heard, one_talker: Tensor, state: Any) -> tuple[Estimates, Any]:
+        """Run the network alone."""
+        if self.builtin:
+            return self.pilot_network(heard, one_talker, state)
+        mixture = torch.complex(*heard.microphones.permute(3, 0, 4, 2, 1).unbind(0))
+        estimate = torch.complex(*heard.estimate.permute(2, 0, 3, 1).unbind(0))
+        pilot, state = self._call(self.pilot_network, mixture, estimate, state)
+        if pilot.shape != estimate.shape:
+            raise ValueError(
+                f"a live pilot must be (batch, freq, time) = {tuple(estimate.shape)}, but "
+                f"{type(self.pilot_network).__name__} gave {tuple(pilot.shape)}"
+            )
+        microphone = heard.microphones[:, :, 0]
+        if pilot.is_complex():
+            talker = torch.stack([pilot.real, pilot.imag], 1).permute(0, 3, 1, 2)
+        else:
+            gain = pilot.transpose(1, 2) * (power(microphone) + TINY).rsqrt()
+            talker = microphone * gain[:, :, None]
+        kept = (power(talker).sum(2) + TINY) / (power(microphone - talker).sum(2) + 1e-6)
+        return Estimates(talker, talker, kept.log()), state
+
+    def save_pretrained(self, path: str | os.PathLike[str]) -> None:
+        """Write the weights and options as one safetensors file, whole or not at all."""
+        network = self.pilot_network
+        part = custom.describe(network)
+        if type(network) is CausalNetwork:
+            part = {"builtin": "CausalNetwork", "arguments": network.arguments}
+        saving.save(self, {"module": "LiveModel", "pilot_network": part}, path)
+
+    @classmethod
+    def from_pretrained(
+        cls,
+        path: str | os.PathLike[str] | None = None,
+        *,
+        pilot_network: nn.Module | str | None = None,
+    ) -> "LiveModel":
+        """Load a saved model, by default the shipped one, in evaluation mode.
+
+        Args:
+            path: a file, or the folder of a training run
+            pilot_network: for a network of your own, an instance or its name as ``module.Class``
+        """
+        kind = custom.import_class(pilot_network) if isinstance(pilot_network, str) else None
+
+        def build(saved: dict[str, Any]) -> "LiveModel":
+            part = saved["pilot_network"]
+            if isinstance(pilot_network, nn.Module):
+                return cls(pilot_network)
+            if kind is not None:
+                return cls(custom.build(kind, part))
+            if part.get("builtin") != "CausalNetwork":
+                raise ValueError(
+                    f"its network is a {part['custom']}, and loading never imports what a file "
+                    "names. Name the class with --pilot-network, or with pilot_network= in Python."
+                )
+            return cls(CausalNetwork(**part["arguments"]))
+
+        return saving.load(saving.locate(path, "live"), "LiveModel", build)
+
+
+def _recent_level(microphone: Tensor, past: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the stream's amplitude around each frame, and the new past.
+
+    The long mean carries a talker's level through a pause. The short one bounds it, so that a jump
+    of any size is forgotten in little over a second. Digital silence counts for neither.
+    """
+    frames = int(microphone.shape[1])
+    levels = torch.cat([past, power(microphone)[..., _RUMBLE:].mean(2).sqrt()], 1)
+    windows = levels[:, None] if frames == 1 else levels.unfold(1, _LONG, 1)
+    long, short = (
+        part.sum(2) / (part > _SILENCE).sum(2).clamp_min(1)
+        for part in (windows, windows[..., -_SHORT:])
+    )
+    return torch.minimum(torch.maximum(long, short), 3 * short) + _SILENCE, levels[:, frames:]

@@ -1,0 +1,74 @@
+"""The multichannel Wiener filter over each microphone's present and past frames.
+
+It is the least-squares fit to the pilot, ``w = C⁻¹E[x·conj(pilot)]``. That is OGIVE's constraint
+``w ∝ C⁻¹a``, with the mixing vector ``a`` taken from the pilot at once rather than by steps.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchive.kernels.recursions import least_squares
+
+_VALUES = 20  # regressors in a bin; twice as many gain little
+_MOST_FRAMES = 8
+_KEEP = 0.995  # the forgetting factor for one frame, a time constant of 3.2 s
+_LOUDEST = 40.0  # a frame with more than this times the recent power weighs no more for it
+_LOADING = 3e-5
+_FLOOR = 1e-4  # relative to the power of an average point
+
+
+class WienerState(NamedTuple):
+    """The filter's memory.
+
+    Attributes:
+        past: ``(batch, frame, channel, 2, freq)``
+        covariance: of the regressors and the interference, as ``least_squares`` holds it
+        filter: ``(batch, regressor, 2, freq)``, which predicts the first microphone's interference.
+            It is zero at the start, so whatever has not been heard yet passes.
+    """
+
+    past: Tensor
+    covariance: Tensor
+    filter: Tensor
+
+
+def initial_wiener_state(like: Tensor, channels: int, bins: int) -> WienerState:
+    """Return the state before any sound, with the batch size and the device of ``like``."""
+    frames = min(max(-(-_VALUES // channels), 2), _MOST_FRAMES)
+    size = frames * channels
+    shapes = (frames - 1, channels, 2), (size + 1, size + 1), (size, 2)
+    return WienerState(*(like.new_zeros(len(like), *shape, bins) for shape in shapes))
+
+
+def stacked(heard: Tensor, past: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the regressors ``(batch, frame, regressor, 2, freq)``, and the new past."""
+    frames, reach = int(heard.shape[1]), int(past.shape[1])
+    both = torch.cat([past, heard], 1)
+    shifted = [both[:, k : k + frames] for k in range(reach, -1, -1)]
+    return torch.cat(shifted, 2), both[:, frames:]
+
+
+def filtered(regressors: Tensor, weights: Tensor) -> Tensor:
+    """Return the first microphone less its predicted interference, ``(batch, frame, 2, freq)``."""
+    direct, crossed = ((regressors * part).sum(2) for part in weights[:, None].split(1, 3))
+    (a, b), (c, d) = direct.unbind(2), crossed.unbind(2)
+    return regressors[:, :, 0] - torch.stack([a - d, b + c], 2)
+
+
+def fitted(
+    regressors: Tensor, pilot: Tensor, level: Tensor, covariance: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Return the covariance with these frames in it, and the new filter.
+
+    Args:
+        regressors: from :func:`stacked`
+        pilot: ``(batch, frame, 2, freq)``, the estimate of the wanted speech
+        level: ``(batch, frame)``, the stream's recent amplitude
+        covariance: the old one
+    """
+    rows = torch.cat([regressors, regressors[:, :, :1] - pilot[:, :, None]], 2)
+    keep = _KEEP ** int(rows.shape[1])
+    weights = 1 / torch.maximum(level * level, (rows * rows).mean((2, 3, 4)) * (2 / _LOUDEST))
+    return least_squares(rows, weights, covariance, keep, _LOADING, _FLOOR)
