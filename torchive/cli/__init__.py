@@ -21,9 +21,10 @@ __all__ = ["main"]
 _COMMANDS = {
     "enhance": "pull out one talker with the best sound: extract, dereverberate and denoise",
     "extract": "pull one talker out of recordings, folders or manifests, with a linear filter",
+    "live": "enhance a stream as it arrives, 32 ms late, and cancel a loudspeaker's echo",
     "inspect": "check the microphones and the clocks of recordings",
     "evaluate": "score extracted files against their targets",
-    "train": "train or fine-tune a pilot network or a post-filter",
+    "train": "train or fine-tune a pilot network, a post-filter or the live network",
     "demo": "enhance the talker of a bundled recording, and show the gain",
     "export": "write a model as an ONNX graph, which runs without Python",
 }
