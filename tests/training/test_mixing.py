@@ -151,7 +151,7 @@ def test_measured_responses_are_used(mixing, tmp_path, write):
 @pytest.mark.parametrize(
     ("make", "message"),
     [
-        (lambda mixing: mixing(microphones={1: 1}), "at least 2"),
+        (lambda mixing: mixing(microphones={0: 1}), "at least 1"),
         (lambda mixing: mixing(microphones={9: 1}), "at most 8"),
         (lambda mixing: mixing(sample_rates={16: 1}), "hertz"),
         (lambda mixing: mixing(batch_size=0), "batch_size"),

@@ -10,7 +10,7 @@ from torchmetrics.functional.audio import scale_invariant_signal_distortion_rati
 from tests.training.parts import TinyNetwork
 from torchive import STFT, OGIVEExtractor, WaveformExtractor
 from torchive.pilots.network import PilotNetwork
-from torchive.training import ExtractionTask, SceneSettings, module
+from torchive.training import ExtractionTask, SceneSettings
 from torchive.training.guidance import batch_pilot
 
 pytestmark = pytest.mark.filterwarnings("ignore:::lightning")
@@ -86,7 +86,7 @@ def test_a_non_finite_batch_changes_nothing_and_is_counted(fault):
 
 
 def test_a_run_of_only_bad_batches_stops(monkeypatch):
-    monkeypatch.setattr(module, "_MOST_SKIPS_IN_A_ROW", 3)
+    monkeypatch.setattr("torchive.training.task._MOST_SKIPS_IN_A_ROW", 3)
     bad = batch() | {"target": torch.full((2, 2000), float("nan"))}
     with pytest.raises(ValueError, match="last 3 batches were all skipped"):
         trainer(max_epochs=1).fit(ExtractionTask(tiny()), loader([bad] * 5))

@@ -3,6 +3,7 @@
 from torchive._extras import require
 
 try:
+    from torchive.training.live import LiveTask
     from torchive.training.losses import SNRLoss, SpectralLoss
     from torchive.training.manifest import ManifestDataModule
     from torchive.training.mixing import MixingDataModule
@@ -16,6 +17,7 @@ except ModuleNotFoundError:
 
 __all__ = [
     "ExtractionTask",
+    "LiveTask",
     "ManifestDataModule",
     "MixingDataModule",
     "RoomSettings",

@@ -78,7 +78,7 @@ def gated(speech: np.ndarray, rate: int) -> np.ndarray:
     spectrum = stft(speech, nperseg=size)[2]
     power = spectrum.real**2 + spectrum.imag**2
     level = power.sum(0)
-    heard = level > 1e-9 * level.max()  # not digital silence
+    heard = level > 1e-9 * level.max()  # Digital silence says nothing of the noise.
     quiet = heard & (level <= np.quantile(level[heard], 0.12))
     noise = power[:, quiet].mean(1, keepdims=True)
     gain = np.maximum(1 - 2 * noise / (np.abs(uniform_filter(power, 3)) + 1e-20), 0.03)

@@ -24,10 +24,12 @@ from lightning.pytorch.utilities.model_helpers import is_overridden
 from torchive._extras import require
 from torchive.io.documents import check_yaml
 from torchive.training.callbacks import CHECKPOINT_NAME, Progress, SaveRun
+from torchive.training.live import LiveTask
 from torchive.training.module import ExtractionTask
 from torchive.training.task import MODEL_NAME, check_checkpoint
 
 CONFIG_VERSION = 1
+_TASKS = {"extraction": ExtractionTask, "live": LiveTask}
 _TRAINER_DEFAULTS = {
     "default_root_dir": "runs/default",
     "max_epochs": -1,
@@ -37,9 +39,9 @@ _TRAINER_DEFAULTS = {
     "gradient_clip_val": 5.0,
     "log_every_n_steps": 10,
     "enable_model_summary": False,
-    "enable_checkpointing": False,  # SaveRun does that
+    "enable_checkpointing": False,  # The SaveRun callback writes the checkpoints.
 }
-# Settings that say how the data is fetched, and not what it is.
+# These settings change no batch, so a run may resume with other values.
 _LOGISTICS = ("workers", "cache_gigabytes", "cache_dir")
 # Lightning's advice that does not apply to endless, numbered batches.
 _NEEDLESS_WARNINGS = (
@@ -57,6 +59,7 @@ Train a pilot network. Start from a config, and change what you need:
 The settings that matter most:
 
     --config FILE                    the settings as YAML; later files and flags win
+    --task extraction|live           the offline extractor, or the network of `torchive live`
     --trainer.default_root_dir DIR   where the run goes; the same command resumes it
     --trainer.max_steps N            when to stop
     --trainer.max_time DD:HH:MM:SS   or stop after this long
@@ -78,6 +81,12 @@ class _CLI(LightningCLI):
     def add_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
         parser.add_argument(
             "--version", type=int, default=CONFIG_VERSION, help="The config's format version."
+        )
+        parser.add_argument(
+            "--task",
+            choices=list(_TASKS),
+            default="extraction",
+            help="What `model` trains: the extractor and its post-filter, or the live network.",
         )
         parser.add_argument(
             "--ckpt_path",
@@ -102,10 +111,22 @@ class _CLI(LightningCLI):
         try:
             super().instantiate_classes()
         except ValueError as error:
-            # The parser buries a constructor's own complaint in a report on the types it tried.
+            # The parser wraps a constructor's error in a long report, of which only that is shown.
             if cause := re.search(r"Union subtypes.*?\n *- (.+)", str(error), re.DOTALL):
                 raise ValueError(cause[1].splitlines()[0]) from error
             raise
+        self._note_network_arguments()
+
+    def _note_network_arguments(self) -> None:
+        """Give a user's network its arguments, so that the saved model can build it again."""
+        settings = json.loads(self.parser.dump(self.config, format="json"))["model"]
+        if isinstance(self.model, LiveTask):
+            network = self.model.live.pilot_network
+        else:
+            network = self.model.extractor.pilot_network
+            settings = (settings.get("extractor") or {}).get("init_args", {})
+        if (named := settings.get("pilot_network")) and not hasattr(network, "arguments"):
+            network.arguments = named.get("init_args", {})
 
     def instantiate_trainer(self, **kwargs: Any) -> Trainer:
         options = self.config_init["trainer"]
@@ -123,21 +144,21 @@ class _CLI(LightningCLI):
 def main(argv: Sequence[str] | None = None) -> int:
     """Train as the arguments say, and return the exit status."""
     arguments = list(sys.argv[1:] if argv is None else argv)
-    if arguments[:1] == ["fit"]:  # Lightning's name for the only thing done here
+    if arguments[:1] == ["fit"]:  # Lightning's users may begin with this subcommand.
         del arguments[0]
     if {"-h", "--help"} & set(arguments):
         print(_ESSENTIALS, flush=True)
     for module in "jsonargparse", "tensorboard":
         require(module, "train")
-    _check_config_files(arguments)
+    task = _read_ahead(arguments)
     if os.getcwd() not in sys.path:
-        sys.path.append(os.getcwd())  # for a class_path into the user's own file
+        sys.path.append(os.getcwd())  # A class_path may name a module in the current folder.
     logging.getLogger("lightning.pytorch.utilities.rank_zero").addFilter(_is_not_a_tip)
     with warnings.catch_warnings():
         for message in _NEEDLESS_WARNINGS:
             warnings.filterwarnings("ignore", message)
         try:
-            _train(arguments)
+            _train(task, arguments)
         except MisconfigurationException as error:
             raise ValueError(str(error)) from error
         except SIGTERMException:
@@ -145,9 +166,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     return 0
 
 
-def _train(arguments: list[str]) -> None:
+def _train(task: str, arguments: list[str]) -> None:
     cli = _CLI(
-        ExtractionTask,
+        _TASKS.get(task, ExtractionTask),  # The parser refuses an unknown name.
         LightningDataModule,
         subclass_mode_data=True,
         trainer_defaults=_TRAINER_DEFAULTS,
@@ -222,21 +243,27 @@ def _flatten(tree: dict[str, Any], prefix: str = "") -> dict[str, Any]:
     return flat
 
 
-def _check_config_files(arguments: list[str]) -> None:
-    """Refuse a newer config before the parser trips over its unknown keys."""
+def _read_ahead(arguments: list[str]) -> str:
+    """Return the task, which decides what the parser accepts, and refuse a newer config."""
+    task = "extraction"
     yaml = require("yaml", "train")
     words = [word for argument in arguments for word in argument.split("=", 1)]
     for flag, name in pairwise(words):
-        if flag in ("-c", "--config"):
+        if flag == "--task":
+            task = name
+        elif flag in ("-c", "--config"):
             try:
                 check_yaml(Path(name), "train")
                 config = yaml.safe_load(Path(name).read_text(encoding="utf-8-sig"))
             except UnicodeError:
                 raise ValueError(f"the config {name} is not UTF-8 text: save it as that") from None
             except (OSError, yaml.YAMLError):
-                continue  # the parser reports these
-            if isinstance(config, dict) and isinstance(config.get("version"), int):
-                _check_version(config["version"], name)
+                continue  # The parser reports these errors itself.
+            if isinstance(config, dict):
+                task = str(config.get("task", task))
+                if isinstance(config.get("version"), int):
+                    _check_version(config["version"], name)
+    return task
 
 
 def _check_version(version: int, name: str) -> None:

@@ -5,7 +5,7 @@ from functools import lru_cache
 import numpy as np
 from scipy import fft
 
-# Speeds are counted in 32nds, which keeps every transform's size quick.
+# Speeds are counted in 32nds, so that every FFT has a size with small factors.
 NORMAL_SPEED = 32
 
 
@@ -18,7 +18,7 @@ class Blocks:
         while taps > self.size * 15 // 64:
             self.size *= 2
         self.hop = self.size * 3 // 4
-        # Zeros before each block take the ringing that colouring and resampling put ahead of it.
+        # Colouring and resampling ring before a sound starts, so each block begins with zeros.
         self.lead = self.size // 64
         self.count = -(-(length + self.lead) // self.hop)
 

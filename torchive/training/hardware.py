@@ -37,7 +37,8 @@ def add_wind(rng: np.random.Generator, mixture: np.ndarray, level: float, rate: 
         noise = partly_shared(length, rng.uniform(0.3, 0.95))
     corner = min(10 ** rng.uniform(1.7, 2.55), rate / 4)
     noise = lfilter(*butter(rng.choice([1, 2, 2, 3]), corner, fs=rate), noise * envelope)
-    noise *= 10 ** (rng.choice([0, 0.15, 0.6]) * rng.uniform(-1, 1, (channels, 1)))  # exposure
+    # Some microphones are more exposed than others.
+    noise *= 10 ** (rng.choice([0, 0.15, 0.6]) * rng.uniform(-1, 1, (channels, 1)))
     mixture += (noise * (level / (noise[0].std() + 1e-12))).astype(np.float32)
 
 

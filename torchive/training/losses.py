@@ -71,6 +71,6 @@ def snr(output: Tensor, target: Tensor, *, cap: float, scale_invariant: bool) ->
         target = target * (output * target).sum(-1, keepdim=True)
     signal = target.square().sum(-1)
     error = (output - target).square().sum(-1) + 10 ** (-cap / 10) * signal
-    # The floor makes an all-zero output score very badly, rather than not at all.
+    # The floor makes an all-zero output score -80 dB rather than minus infinity.
     ratio = 10 * torch.log10(signal / (error + 1e-12) + 1e-8)
     return ratio.masked_fill(silent[..., 0], 0)

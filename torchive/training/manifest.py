@@ -141,7 +141,7 @@ class _Batches:
             raise self._nothing_left()
 
     def __call__(self, number: int) -> Batch:
-        # Two passes' worth of batches hold every row, should the first ones all be bad.
+        # Bad rows are replaced by later ones. Two passes over the manifest try every row.
         for later in range(number, number + 2 * self.count):
             rng = np.random.default_rng([self.seed, 1, later])
             rate, entries = self._plan(later // self.count)[later % self.count]
@@ -181,10 +181,12 @@ class _Batches:
         guided = rng.random() < self.guided_share
         if guided and entry.activity:
             labels = read_labels(entry.activity, recording=[entry.id, entry.mixture[0].stem])
-            # With one name in the labels there is no choice, whatever the row calls its speaker.
+            # Labels with a single speaker are used even if the row has another name for them.
             spans = labels.select(entry.speaker if len(labels.speakers) > 1 else None)[0]
-            times = np.array(spans).reshape(-1, 2) - (entry.offset or 0)
-            arrays["activity"] = span_mask(times.clip(0), length, rate)
+            offset = entry.offset or 0
+            arrays["activity"] = span_mask(
+                [(a - offset, b - offset) for a, b in spans], length, rate
+            )
         if guided and entry.pilot:
             arrays["signal"] = _read_aligned(entry.pilot, entry, length, rate)
         kept = length if self.seconds is None else min(round(self.seconds * rate), length)

@@ -11,6 +11,7 @@ from torchive.training import hardware
 from torchive.training.activity import active_spans, span_mask
 from torchive.training.convolution import NORMAL_SPEED, Blocks, energy
 from torchive.training.corpus import Corpus
+from torchive.training.loudspeaker import emitted
 from torchive.training.motion import moving_image
 from torchive.training.rooms import MeasuredRooms, Rooms, SimulatedRooms
 from torchive.training.scenes import SceneSettings, choose
@@ -33,9 +34,12 @@ class Mixer:
     noise: Corpus | None
 
     def mix(
-        self, rng: np.random.Generator, microphones: int, length: int, rate: int
+        self, rng: np.random.Generator, microphones: int, length: int, rate: int, echo: bool = False
     ) -> dict[str, Any]:
-        """Return one item of a batch, as arrays. Its target is the image at microphone 0."""
+        """Return one item of a batch, as arrays. Its target is the image at microphone 0.
+
+        With ``echo``, a loudspeaker plays too, and the item has its ``playback``.
+        """
         settings = self.settings
         kind, guidance = choose(rng, settings.kinds), choose(rng, settings.guidance)
         room, path = self._room(rng, microphones, rate)
@@ -43,7 +47,7 @@ class Mixer:
         blocks = Blocks(length, room.shape[-1], rate)
         own = room[:1] if motion == "still" else path
         dereverberated = _happens(rng, settings.dereverberated)
-        if dereverberated:  # the early part goes along as one more microphone
+        if dereverberated:  # The early part of the target is rendered as one more microphone.
             kept = 10 ** (rng.uniform(-12, 0) / 20)
             own = np.concatenate([_dried(own, kept, rate), _dried(own[:, :1], 0, rate)], 1)
             room = _dried(room, kept, rate)
@@ -54,14 +58,23 @@ class Mixer:
             (settings.song, partial(_in_part, sung)),
             (settings.faint_words, _with_faint_words),
             (settings.lone_words, _with_lone_words),
+            ((kind != "talker") * max(settings.late_start, 0.5 * echo), _with_late_start),
         ):
             if _happens(rng, chance):
                 dry = blocks.analyze(change(rng, blocks.synthesize(dry), rate))
+        if kind == "conversation":
+            dry, answer = self._conversation(rng, blocks, dry, talker)
         if motion == "still":
             images = blocks.transfer(own[0])[:, None] * dry
         else:
             moving = moving_image(rng, motion, blocks.synthesize(dry), own, rate)
             images = np.stack([blocks.analyze(image) for image in moving])
+        if kind == "conversation":
+            seat = room[1]
+            if dereverberated:
+                seat = np.concatenate([seat, _dried(room[1:2, :1], 0, rate)[0]])
+            second = blocks.transfer(seat)[:, None] * answer
+            images += second * _gain(second, images, rng.uniform(-18, 10))
         target = images[:microphones]
         clean = blocks.synthesize(target[0])
         spans = active_spans(clean, rate)
@@ -73,7 +86,11 @@ class Mixer:
         signal = np.zeros(length, np.float32)
         if guidance in ("signal", "both"):
             signal = self._related(rng, blocks, dry, target[0], rest[0])
-        if _happens(rng, settings.scattered):
+        playback = {}
+        if echo:
+            playback["playback"], returned = self._echo(rng, blocks, room, talker)
+            rest += returned * _gain(returned, target, -rng.uniform(*settings.echo_ser))
+        if microphones > 1 and _happens(rng, settings.scattered):
             nearer = (target if rng.random() < 0.25 else rest)[1 : rng.integers(1, microphones) + 1]
             nearer *= 10 ** rng.uniform(0.2, 1.2, (len(nearer), 1, 1))
         if kind != "nobody":
@@ -96,14 +113,17 @@ class Mixer:
         gains = 10 ** (rng.uniform(-1, 1, (microphones, 1)) * settings.microphone_gain / 20)
         level = 10 ** (rng.uniform(*settings.level) / 20) / (_rms(mixture[0]) + 1e-12)
         mixture *= (gains / gains[0] * level).astype(np.float32)
-        if _happens(rng, settings.faults):
+        if microphones > 1 and _happens(rng, settings.faults):
             hardware.add_fault(rng, mixture, rate)
 
         activity = np.ones(length, np.float32)
         if guidance in ("activity", "both"):
             if rng.random() < 0.5:
-                spans = spans + rng.uniform(-0.25, 0.25, spans.shape)
+                errors = rng.uniform(-0.25, 0.25, (len(spans), 2))
+                spans = [(a + u, b + v) for (a, b), (u, v) in zip(spans, errors, strict=True)]
             activity = span_mask(spans, length, rate)
+        # A lone talker suits both modes of a live stream. A child generator leaves `rng` as it is.
+        either = rng.spawn(1)[0].random() < 0.3
         return {
             "mixture": mixture,
             "target": clean * (level * (kind != "nobody")),
@@ -113,7 +133,45 @@ class Mixer:
             "signal": signal * level,
             "kind": kind if motion == "still" or kind != "talker" else f"talker, {motion}",
             "guidance": guidance,
-        }
+            "one_talker": kind == "talker" or (kind != "conversation" and either),
+        } | playback
+
+    def _conversation(
+        self, rng: np.random.Generator, blocks: Blocks, first: np.ndarray, talker: int | None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return the dry spectra of ``first`` and of a second voice, who take turns or overlap."""
+        second = blocks.synthesize(self._voice(rng, blocks, talker)[0])
+        if _happens(rng, self.settings.whispers):
+            second = whispered(rng, second, blocks.rate)
+        time = np.arange(blocks.length) / blocks.rate
+        start = rng.uniform(0.15, 0.85) * time[-1]
+        turn = np.interp(
+            time, start + np.cumsum([0, 0.02, rng.uniform(0.3, 4), 0.05]), [0, 1, 1, 0]
+        )
+        yields = 1 - turn * (rng.random() < 0.7)
+        voices = blocks.synthesize(first) * yields, second * turn
+        return blocks.analyze(voices[0]), blocks.analyze(voices[1])
+
+    def _echo(
+        self, rng: np.random.Generator, blocks: Blocks, room: np.ndarray, talker: int | None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return what a loudspeaker is sent, and the spectra of what the microphones hear of it."""
+        playback = blocks.synthesize(self._voice(rng, blocks, talker)[0])
+        noise = blocks.synthesize(self._noise(rng, blocks))
+        down = rng.uniform(-20, 10) if rng.random() < 0.2 else rng.uniform(20, 70)
+        playback += noise * np.float32(10 ** (-down / 20) * _rms(playback) / (_rms(noise) + 1e-12))
+        sound = emitted(rng, playback, blocks.rate)
+        # A device's own loudspeaker is near its microphones, so its echo has less reverberation.
+        paths = _dried(room[-2:], min(10 ** (rng.uniform(-20, 10) / 20), 1), blocks.rate)
+        moved = np.zeros(blocks.length, np.float32)
+        if rng.random() < 0.2:
+            moved[rng.integers(blocks.length) :] = rng.choice([1, rng.random()])
+        echo = blocks.transfer(paths[0])[:, None] * blocks.analyze(sound * (1 - moved))
+        if moved.any():
+            echo += blocks.transfer(paths[1])[:, None] * blocks.analyze(sound * moved)
+        echo *= blocks.colour(rng, 10) * (rng.random() > 0.06)  # Headphones leave no echo.
+        level = 10 ** (rng.uniform(-40, -15) / 20) / (_rms(playback) + 1e-12)
+        return playback * np.float32(level), echo
 
     def _room(
         self, rng: np.random.Generator, microphones: int, rate: int
@@ -154,7 +212,7 @@ class Mixer:
             voice, _, share = self._voice(rng, blocks, talker)
             rival = blocks.transfer(room[1])[:, None] * voice
             sir = rng.uniform(*settings.unguided_sir if unguided else settings.guided_sir)
-            # The ratio holds while the rival speaks, so a brief rival is not a louder one.
+            # The SIR refers to the time in which the rival speaks, and not to the whole clip.
             rest += rival * (_gain(rival, target, -sir) * share**0.5)
         return rest
 
@@ -217,7 +275,7 @@ class Mixer:
                 response = room[max(len(room) - 1 - index, 1)]
                 dry, level = self._noise(rng, blocks), balance - 10 * np.log10(points)
             else:
-                # Late reverberation alone comes from all sides.
+                # A response's late reverberation alone makes a diffuse field.
                 response = room[(index - points) % len(room)]
                 late = int(np.abs(response[0]).argmax()) + blocks.rate // 25
                 response = response[:, late:] if response[0, late:].any() else room[-1]
@@ -225,7 +283,7 @@ class Mixer:
                 level = rng.uniform(-3, 3) - 10 * np.log10(diffuse)
             transfer = blocks.transfer(response)
             dry *= float(10 ** (level / 20) / energy(transfer[0] * dry) ** 0.5)
-            for row, gains in zip(total, transfer, strict=True):  # a row stays in the CPU's cache
+            for row, gains in zip(total, transfer, strict=True):  # One row fits the CPU's cache.
                 row += gains * dry
         return total
 
@@ -276,6 +334,14 @@ def _with_lone_words(rng: np.random.Generator, speech: np.ndarray, rate: int) ->
             corners = [start - 0.02, start, end, end + 0.04, resumed, resumed + 0.02]
             side *= np.interp(time, corners, [0, word, word, 0, 0, 1])
     return speech * gain.astype(np.float32)
+
+
+def _with_late_start(rng: np.random.Generator, speech: np.ndarray, rate: int) -> np.ndarray:
+    """Return speech that begins after up to half of the clip."""
+    start = rng.uniform(0.1, 0.55) * len(speech)
+    return speech * np.clip(
+        (np.arange(len(speech)) - start) / (0.02 * rate), 0, 1, dtype=np.float32
+    )
 
 
 def _with_faint_words(rng: np.random.Generator, speech: np.ndarray, rate: int) -> np.ndarray:

@@ -81,9 +81,9 @@ class MixingDataModule(StreamDataModule):
         simulated = self._measured_share < 1
         if simulated and scenes.moves and not rooms.stops:
             raise ValueError("talkers who move need a path: set the rooms' stops, to 48 for 2 m")
-        if min(self._microphones) < 2 or (simulated and max(self._microphones) > MICROPHONES):
+        if min(self._microphones) < 1 or (simulated and max(self._microphones) > MICROPHONES):
             raise ValueError(
-                f"microphones must be at least 2, and at most {MICROPHONES} in simulated rooms, "
+                f"microphones must be at least 1, and at most {MICROPHONES} in simulated rooms, "
                 f"not {sorted(self._microphones)}"
             )
         if min(self._rates) < 4000:
@@ -105,7 +105,7 @@ class MixingDataModule(StreamDataModule):
         self._mixers: list[Mixer] = []
 
     def prepare_data(self) -> None:
-        self.setup()  # so that a wrong folder is reported before the wait
+        self.setup()  # A wrong folder is then reported before the rooms are simulated.
         for mixer in self._mixers:
             if mixer.simulated is not None:
                 mixer.simulated.prepare()
@@ -117,6 +117,8 @@ class MixingDataModule(StreamDataModule):
                 f"the mixed targets are at microphone 0, but reference_channel is {channel}. "
                 "Train with 0; a trained model serves any channel."
             )
+        if hasattr(task, "extractor") and self._microphones.get(1):
+            raise ValueError("microphones must be at least 2, unless the task is live")
         if not self._mixers:
             parts = (self._simulated(), self._measured(), self._talkers(), self._noises())
             self._mixers = [
@@ -205,7 +207,8 @@ class _Batches:
         microphones, rate = choose(rng, self.microphones), choose(rng, self.rates)
         seconds = choose(rng, self.durations) if self.durations else self.seconds
         length, size = round(seconds * rate), max(round(self.size * self.seconds / seconds), 1)
-        items = [self.mixer.mix(rng, microphones, length, rate) for _ in range(size)]
+        echo = self.mixer.settings.echo > 0 and rng.random() < self.mixer.settings.echo
+        items = [self.mixer.mix(rng, microphones, length, rate, echo) for _ in range(size)]
         return default_collate(items) | {"sample_rate": rate}
 
 

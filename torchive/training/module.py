@@ -128,7 +128,7 @@ def _starting_point(
     path = None if pretrained == "shipped" else pretrained
     if extractor is None:
         return OGIVEExtractor.from_pretrained(path).train()
-    # A file cannot rebuild a user's own modules, so the extractor's stand in for them.
+    # A saved model cannot build a user's own modules, so those of `extractor` are used.
     score = extractor.score if isinstance(extractor.score, nn.Module) else None
     saved = OGIVEExtractor.from_pretrained(path, pilot_network=extractor.pilot_network, score=score)
     try:

@@ -6,7 +6,7 @@ from scipy import fft
 from torchive.training.simulation import STOP_SPACING
 
 MOTIONS = ("still", "sway", "walk")
-_KNOTS = 6  # responses a second, which fade into each other
+_KNOTS = 6  # The response is updated this many times a second, with cross-fades.
 
 
 def moving_image(

@@ -10,7 +10,7 @@ from torchive.training.motion import MOTIONS
 
 T = TypeVar("T")
 _CHOICES = {
-    "kinds": ("noise", "talker", "clean", "babble", "nobody"),
+    "kinds": ("noise", "talker", "clean", "babble", "nobody", "conversation"),
     "guidance": ("none", "activity", "signal", "both"),
     "motion": MOTIONS,
 }
@@ -30,6 +30,8 @@ _CHANCES = (
     "whispers",
     "song",
     "lone_words",
+    "late_start",
+    "echo",
 )
 
 
@@ -39,7 +41,8 @@ class SceneSettings:
 
     Args:
         kinds: the shares of ``noise`` alone, of a second ``talker``, of nearly ``clean`` scenes,
-            of a diffuse crowd (``babble``), and of noise with ``nobody`` speaking
+            of a diffuse crowd (``babble``), of noise with ``nobody`` speaking, and of a
+            ``conversation``, whose target is both of its talkers
         guidance: the shares of ``none``, of the target's ``activity``, of a ``signal`` in which
             the target dominates, and of ``both``
         snr: target over noise in ``noise`` scenes
@@ -75,6 +78,11 @@ class SceneSettings:
         whispers: the chance that the target whispers, throughout or in a part of the clip
         song: the chance that the target sings, throughout or in a part of the clip
         lone_words: the chance that the target's first and last words are faint and stand apart
+        conversation_snr: the first talker over noise in ``conversation`` scenes
+        late_start: the chance that a target without a rival is silent for up to half of the clip
+        echo: the chance that a loudspeaker plays in the clips of a batch, which then has
+            ``playback``. Its echo is distorted, up to 300 ms late, and may change its path.
+        echo_ser: target over that echo
     """
 
     kinds: dict[str, float] = field(
@@ -112,6 +120,10 @@ class SceneSettings:
     whispers: float = 0.0
     song: float = 0.0
     lone_words: float = 0.0
+    conversation_snr: tuple[float, float] = (5.0, 35.0)
+    late_start: float = 0.0
+    echo: float = 0.0
+    echo_ser: tuple[float, float] = (-18.0, 8.0)
 
     @property
     def moves(self) -> bool:

@@ -18,7 +18,7 @@ def progress(trainer: Trainer) -> float:
         if isinstance(timer, Timer) and (remaining := timer.time_remaining()) is not None:
             elapsed = timer.time_elapsed()
             share = elapsed / max(elapsed + remaining, 1e-9)
-            # Ranks whose clocks gave different rates would drift apart.
+            # All ranks use the first one's clock, so that they have the same learning rate.
             shares.append(trainer.strategy.broadcast(share))
     return min(max(shares), 1.0)
 

@@ -83,7 +83,7 @@ def simulate_room(rng: np.random.Generator, settings: RoomSettings, rate: int) -
         early[position, microphone, : len(response)] = response
 
     time = (np.arange(taps) - acoustics.constants.get("frac_delay_length") // 2) / rate
-    # Images of amplitude 1/r, one to each room volume, bring this power to a sample.
+    # This is the level of image sources of amplitude 1/r, of which each room volume has one.
     late = _tail(rng, microphones, time, t60, rate, sources[POSITIONS:])
     late *= np.sqrt(4 * np.pi * _SOUND_SPEED / (volume * rate))
     # A mouth sends more sound forwards than into the room.
@@ -157,7 +157,7 @@ def _tail(
     size, count = fft.next_fast_len(len(time), real=True), POSITIONS + len(path)
     frequencies = fft.rfftfreq(size, 1 / rate)
     white = fft.rfft(rng.standard_normal((size, MICROPHONES, count)), axis=0)
-    if len(path):  # the field is as coherent between near sources as between near microphones
+    if len(path):  # By reciprocity, nearby sources are as coherent as nearby microphones.
         coarse = _coherent(np.asarray(path), frequencies[::16]).transpose(0, 2, 1)
         for index, mixing in enumerate(coarse):
             stops = white[16 * index : 16 * index + 16, :, POSITIONS:]

@@ -44,7 +44,7 @@ def synthetic_music(rng: np.random.Generator, length: int, rate: int) -> np.ndar
     music, beat = np.zeros(length, np.float32), rng.uniform(0.12, 0.6)
     for _ in range(rng.integers(1, 4)):
         lowest, decay = 10 ** rng.uniform(1.75, 2.8), rng.choice([0, rng.uniform(1, 10)])
-        most = int(np.clip(rate / (7 * lowest), 1, 24))  # so that the highest note does not alias
+        most = int(np.clip(rate / (7 * lowest), 1, 24))  # More harmonics would alias.
         partials = 1 + np.arange(rng.integers(most) + 1)
         sizes = rng.random(len(partials)) * partials ** -rng.uniform(0.3, 2)
         period = np.sin(np.outer(np.arange(2048) * 2 * np.pi / 2048, partials)) @ sizes

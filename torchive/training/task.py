@@ -73,7 +73,7 @@ class Task(LightningModule, ABC):
                 self._log_training(loss, self._gain(batch, output.detach()).mean())
                 # DDP waits for a gradient of every parameter, used by this batch or not.
                 return loss + self._touch_all(0.0) if self.trainer.world_size > 1 else loss
-        # Gradients are averaged over the ranks, so these make all of them skip the step.
+        # Gradients are averaged over the ranks, so a NaN here makes all of them skip.
         return self._touch_all(float("nan"))
 
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
