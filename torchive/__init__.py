@@ -17,7 +17,15 @@ if TYPE_CHECKING:
     from torchive.live import LiveEnhancer
     from torchive.modules.dereverberator import Dereverberator
     from torchive.modules.postfilter import PostFilter
-    from torchive.pipeline import Guidance, WaveformExtractor, enhance, extract, screen, separate
+    from torchive.pipeline import (
+        Guidance,
+        WaveformExtractor,
+        enhance,
+        extract,
+        locate,
+        screen,
+        separate,
+    )
 
 # Names load on first use, so that `torchive --help` does not wait for torch.
 _HOMES = {
@@ -32,6 +40,7 @@ _HOMES = {
     "WaveformExtractor": "torchive.pipeline",
     "enhance": "torchive.pipeline",
     "extract": "torchive.pipeline",
+    "locate": "torchive.pipeline",
     "screen": "torchive.pipeline",
     "separate": "torchive.pipeline",
 }
@@ -47,6 +56,7 @@ __all__ = [
     "WaveformExtractor",
     "enhance",
     "extract",
+    "locate",
     "screen",
     "separate",
 ]

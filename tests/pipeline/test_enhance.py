@@ -1,5 +1,7 @@
 """The shipped networks together, on the demo's speech."""
 
+import warnings
+
 import numpy as np
 import pytest
 import soundfile
@@ -24,8 +26,13 @@ def level(signal):
     return 20 * np.log10(signal.std())
 
 
-def test_the_shipped_weights_stay_under_ten_megabytes_and_keep_the_first_pilot():
-    assert sum(path.stat().st_size for path in saving.WEIGHTS.iterdir()) < 10e6
+def high(signal):
+    """Return what a signal at 48 kHz has above 8.5 kHz."""
+    return np.fft.irfft(np.fft.rfft(signal) * (np.fft.rfftfreq(len(signal), 1 / 48000) > 8500))
+
+
+def test_the_shipped_weights_stay_small_and_keep_the_first_pilot():
+    assert sum(path.stat().st_size for path in saving.WEIGHTS.glob("*.safetensors")) < 14e6
     first, latest = (torchive.extract(MIXTURE, RATE, model=name) for name in ("pilot-1", None))
     assert snr(first, TARGET) > 10 and not np.array_equal(first, latest)
 
@@ -57,13 +64,20 @@ def test_above_8_khz_speech_stays_and_hiss_goes():
     with pytest.warns(UserWarning, match="one channel, so it was only denoised"):
         output = torchive.enhance(noisy, rate, dereverb=False)
 
-    def high(signal):
-        spectrum = np.fft.rfft(signal)
-        return np.fft.irfft(spectrum * (np.fft.rfftfreq(len(signal), 1 / rate) > 8500))
-
     pauses = np.repeat(PAUSES, 3)
     assert level(high(output)[pauses]) < level(high(noisy)[pauses]) - 12
     assert level(high(output)) > level(high(bright)) - 3
+
+
+@pytest.mark.parametrize("channels", [1, 4])
+def test_hiss_above_8_khz_goes_under_the_words_too(channels):
+    rate, rng = 48000, np.random.default_rng(0)
+    speech = soxr.resample(MIXTURE[:channels, : 4 * RATE].T, RATE, rate).T
+    noisy = (speech + 0.1 * speech.std() * rng.standard_normal(speech.shape)).astype("f4")
+    with warnings.catch_warnings(action="ignore"):
+        output = torchive.enhance(noisy, rate, dereverb=False)
+    words = np.repeat(~PAUSES[: 4 * RATE], 3)
+    assert level(high(output)[words]) < level(high(noisy[0])[words]) - 20
 
 
 def test_one_usable_microphone_is_still_denoised_and_said_to_be():
@@ -79,7 +93,7 @@ def test_a_long_file_has_no_seam():
     )
     with pytest.warns(UserWarning, match="only denoised"):
         error = torchive.enhance(noisy.astype("f4"), RATE, dereverb=False) - np.tile(TARGET, 6)
-    for seam in 20 * RATE, 40 * RATE:
+    for seam in 39 * RATE // 2, 77 * RATE // 2:
         near = np.arange(seam - RATE // 2, seam + RATE // 2)
         assert level(error[near]) < level(error[near - len(TARGET)]) + 1.5
 

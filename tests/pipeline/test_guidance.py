@@ -1,3 +1,5 @@
+import warnings
+
 import numpy as np
 import pytest
 import torch
@@ -55,6 +57,7 @@ def test_guidance_survives_degenerate_recordings(kind, waveform):
 
 
 def test_one_of_three_voices_is_found():
+    warnings.filterwarnings("ignore", ".*was left out")
     third = arriving(voice(5, 6, 310), 260)
     sample = voice(6, 3, 310), RATE
     mixture = mix(*IMAGES, 0.7 * third)

@@ -1,3 +1,5 @@
+import weakref
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -6,13 +8,13 @@ from hypothesis import strategies as st
 from tests.pipeline.scenes import ARRAY, RATE, arriving, during, mix, pitch_encoder, snr, voice
 from torchive import Guidance, OGIVEExtractor, extract
 from torchive.pipeline import extract_blocks
-from torchive.stages.recording import ArrayRecording, Buffer
+from torchive.stages.chunk import Chunk
+from torchive.stages.recording import ArrayRecording, Buffer, Recording, spooled
 
 # These scenes have a rival, who is rightly reported as left out.
-pytestmark = [
-    pytest.mark.filterwarnings("ignore:1 other person speaks"),
-    pytest.mark.filterwarnings("error:(?!1 other person speaks):UserWarning"),
-]
+pytestmark = pytest.mark.filterwarnings(
+    "error:(?!.*was left out):UserWarning", "ignore:.*was left out"
+)
 
 
 def seconds(start, end):
@@ -96,21 +98,42 @@ def test_blocks_join_without_a_seam(samples):
         assert np.abs(near).max() < np.abs(error).max()
 
 
-def test_reading_stays_a_bounded_way_ahead_of_the_output(story):
-    class Counted(ArrayRecording):
-        def blocks(self, frames):
-            for count, block in enumerate(super().blocks(frames), 1):
-                read[0] = count * frames
-                yield block
+def test_no_more_than_three_chunks_are_held_at_once(story, monkeypatch):
+    alive, most, init = weakref.WeakSet(), [], Chunk.__init__
 
-    read, written = [0], 0
+    def counting(self, *arguments):
+        init(self, *arguments)
+        alive.add(self)
+        most.append(len(alive))
+
+    monkeypatch.setattr(Chunk, "__init__", counting)
     guidance = Guidance(encoder=pitch_encoder)
-    for block in extract_blocks(
-        Counted(story[2][:, seconds(0, 65)], RATE), OGIVEExtractor(2), guidance
-    ):
-        assert read[0] <= written + 52 * RATE
-        written += len(block.samples)
-    assert written == 65 * RATE
+    blocks = extract_blocks(ArrayRecording(story[2], RATE), OGIVEExtractor(2), guidance)
+    assert sum(len(block.samples) for block in blocks) == 110 * RATE
+    assert max(most) <= 3 < len(most)
+
+
+def test_a_spooled_recording_is_computed_once_and_read_by_several_at_a_time(monkeypatch):
+    monkeypatch.setattr("torchive.stages.recording._SPOOLED", 100)
+    samples, calls = np.arange(200.0).reshape(2, 100), []
+
+    def pieces():
+        calls.append(1)
+        return iter(np.array_split(samples, 7, axis=1))
+
+    recording = spooled(Recording(pieces, 10, (0, 1)))
+    first, second = zip(*zip(recording.blocks(9), recording.blocks(9), strict=True), strict=True)
+    assert np.array_equal(np.hstack(first), samples) and np.array_equal(np.hstack(second), samples)
+    assert (len(calls), recording.frames) == (1, 100)
+
+
+@given(st.integers(1, 40), st.integers(0, 110), st.integers(1, 30))
+def test_a_recording_is_read_in_blocks_of_any_size_from_any_start(size, start, pieces):
+    samples = np.arange(200).reshape(2, 100)
+    recording = Recording(lambda: iter(np.array_split(samples, pieces, axis=1)), 10, (0, 1))
+    blocks = list(recording.blocks(size, start=start))
+    assert all(block.shape[1] == size for block in blocks[:-1])
+    np.testing.assert_array_equal(np.hstack([samples[:, :0], *blocks]), samples[:, start:])
 
 
 @given(st.lists(st.tuples(st.integers(0, 120), st.integers(0, 40)), max_size=6))

@@ -6,7 +6,7 @@ import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from tests.pipeline.scenes import RATE, arriving, during, mix, voice
+from tests.pipeline.scenes import RATE, voice
 from torchive.io import read_audio
 from torchive.stages.embedding import (
     default_encoder,
@@ -17,8 +17,7 @@ from torchive.stages.embedding import (
 from torchive.stages.guidance import related
 from torchive.stages.guidance.activity import Activity, frame_activity
 from torchive.stages.guidance.direction import steering_vectors, unit_vector
-from torchive.stages.pitch import pitches, seems_speech
-from torchive.stages.talkers.candidates import position_pilots
+from torchive.stages.pitch import pitches
 
 
 @given(st.lists(st.tuples(st.integers(-5, 25), st.integers(1, 9)), min_size=1, max_size=6))
@@ -31,11 +30,11 @@ def test_activity_is_the_union_of_spans_in_any_order(spans):
 @pytest.mark.parametrize("spans", [[(0, 3), (7, 10)], [(0, 5), (7, 10)]])
 def test_labels_fit_their_talker_whether_they_count_faint_speech_or_not(spans):
     times = torch.arange(0, 10, 0.064)
-    segment = SimpleNamespace(times=times, hop=0.064, band=slice(None))
+    chunk = SimpleNamespace(times=times.numpy(), hop=0.064, band=slice(None))
     own = torch.where(times < 3, 1, torch.where(times < 5, 0.012, times >= 7))
     labels = Activity(np.array(spans, float), np.zeros((0, 2)))
     right, everybody = (
-        labels.fit(segment, SimpleNamespace(output=level.sqrt()[None] + 0j, mask=1))
+        labels.fit(chunk, SimpleNamespace(output=level.sqrt()[None] + 0j, mask=1))
         for level in (own, torch.ones_like(own))
     )
     assert right > -1 and everybody < -5
@@ -75,22 +74,10 @@ def test_the_offset_of_a_real_close_talk_microphone_matches_its_waveform(shared_
     assert lag / related.FRAME_RATE == pytest.approx(expected, abs=0.02)
 
 
-def test_three_talkers_in_turn_get_a_pilot_each():
-    images = [arriving(during(voice(k, 9, 150), [(3 * k, 3 * k + 3)]), 120 * k) for k in range(3)]
-    x = torch.stft(
-        torch.from_numpy(mix(*images)), 1024, window=torch.hann_window(1024), return_complex=True
-    )
-    turns = position_pilots(x.transpose(0, 1))[:, :141].reshape(-1, 3, 47).mean(2)
-    assert sorted(turns.argmax(1).tolist()) == [0, 1, 2]
-
-
 @pytest.mark.parametrize("pitch", [90, 150, 260])
-def test_pitch_is_measured_and_steady_sounds_are_not_speech(pitch):
+def test_pitch_is_measured(pitch):
     signal = torch.from_numpy(voice(0, 15, pitch))
     assert float(pitches(signal, RATE).median()) == pytest.approx(pitch, rel=0.06)
-    assert seems_speech(signal, RATE)
-    assert not seems_speech(torch.sin(torch.arange(6 * RATE) * 6.283 * pitch / RATE), RATE)
-    assert not seems_speech(torch.randn(6 * RATE), RATE)
 
 
 @pytest.mark.skipif(not has_default_encoder(), reason="needs the enrollment extra")

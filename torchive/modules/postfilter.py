@@ -18,6 +18,7 @@ _GROUPS = ((12, 4), (10, 8), (4, 32))  # bands, and the bins of 31.25 Hz in each
 _BANDS = sum(bands for bands, _ in _GROUPS)
 _BINS = sum(bands * bins for bands, bins in _GROUPS)  # up to 8 kHz
 _TOP = 192  # the first bin of the 6 to 8 kHz that tell what to do above
+_OVERSUBTRACTION = 2.0  # of the steady noise above 8 kHz, so that its swings stay shut out too
 _FEATURES = 4
 _NARROW = 16  # numbers that a band and the full-band path hand each other
 _QUIET = 1e-6  # a point this far below the microphone's mean counts as silent
@@ -175,11 +176,12 @@ def _gain_above(own: Tensor, gain: Tensor) -> Tensor:
         )
     )
     pause = (1 - share) ** 8 * (high.sum(2, keepdim=True) > 0)
-    smooth = F.avg_pool1d(high, 15, 1, 7, count_include_pad=False)
-    # In decibels, so that the few frames of speech among the pauses hardly count.
+    smooth = F.avg_pool2d(high[:, None], (3, 31), 1, (1, 15), count_include_pad=False)[:, 0]
+    # The mean is taken in decibels, so that the few frames of speech among the pauses hardly
+    # count. Without any pause it tends to silence.
     logs = ((smooth + 1e-15).log() * pause).sum(1, keepdim=True)
-    noise = ((logs - 35) / (pause.sum(1, keepdim=True) + 1)).exp()
-    wiener = (1 - 1.3 * noise / (smooth + 1e-15)).clamp_min(0.05)
+    noise = ((logs - 3.5) / (pause.sum(1, keepdim=True) + 0.1)).exp()
+    wiener = (1 - _OVERSUBTRACTION * noise / (smooth + 1e-15)).clamp_min(0.03)
     return (2 * (share + 1e-12).sqrt()).clamp_max(1) * wiener
 
 

@@ -5,7 +5,15 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from torchive.modules.waveform import WaveformExtractor
-    from torchive.pipeline.arrays import Screening, Separation, enhance, extract, screen, separate
+    from torchive.pipeline.arrays import (
+        Screening,
+        Separation,
+        enhance,
+        extract,
+        locate,
+        screen,
+        separate,
+    )
     from torchive.pipeline.models import load_extractor
     from torchive.pipeline.readers import Meeting, best_channel, extract_blocks, find_speakers
     from torchive.pipeline.results import Block
@@ -26,6 +34,7 @@ __all__ = [
     "extract_blocks",
     "find_speakers",
     "load_extractor",
+    "locate",
     "screen",
     "separate",
 ]

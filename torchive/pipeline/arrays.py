@@ -1,4 +1,4 @@
-"""The pipeline for waveforms in memory: ``extract``, ``enhance``, ``separate`` and ``screen``."""
+"""The pipeline for waveforms in memory: ``extract``, ``separate`` and the like."""
 
 import warnings
 from collections.abc import Sequence
@@ -14,13 +14,14 @@ from torchive.modules.dereverberator import Dereverberator
 from torchive.modules.waveform import Denoise, WaveformExtractor, check_waveform
 from torchive.pipeline.models import Model, at_channel, load_models
 from torchive.pipeline.order import Pipeline
+from torchive.pipeline.reporting import warn_of_left_out, warn_of_others
 from torchive.pipeline.results import Result
 from torchive.pipeline.settings import Settings
 from torchive.segments import Span
 from torchive.stages import screening
 from torchive.stages.embedding import Encoder
-from torchive.stages.guidance.description import Guidance, Signal, check_rate
-from torchive.stages.recording import ArrayRecording, Recording
+from torchive.stages.guidance.description import Guidance, Signal, check_rate, check_signal
+from torchive.stages.recording import ArrayRecording, Recording, Source
 from torchive.stages.screening import Finding
 
 _Audio = TypeVar("_Audio", Tensor, np.ndarray)
@@ -44,6 +45,9 @@ def extract(
     dereverb: bool | Dereverberator = False,
     denoise: Denoise = False,
     max_attenuation: float | None = None,
+    strength: float = 1.0,
+    keep_channels: bool = False,
+    playback: Any = None,
 ) -> _Audio:
     """Return one talker of a recording, as the reference microphone hears them.
 
@@ -63,6 +67,10 @@ def extract(
         dereverb: remove the late reverberation first
         denoise: end with the shipped post-filter, or with a ``PostFilter`` or its path
         max_attenuation: in dB, the most by which the post-filter turns anything down
+        strength: from 0 to 1, the share of the result in a mix with the original
+        keep_channels: return the talker as each microphone hears them, ``(channel, time)``
+        playback: what a loudspeaker played, whose echo is removed: ``(time,)`` or ``(2, time)`` at
+            the same rate, or ``(samples, sample_rate)``
     """
     rate = check_rate(sample_rate)
     guidance = Guidance(
@@ -87,15 +95,21 @@ def extract(
         dereverb=dereverb,
         denoise=denoise,
         max_attenuation=max_attenuation,
+        strength=strength,
+        keep_channels=keep_channels,
     )
     guided = any(k is not None for k in (activity, other_activity, enrollment, direction, pilot))
-    if batch.requires_grad and torch.is_grad_enabled() and not (guided or sync or settings.nearest):
+    played = _playback(playback, rate)
+    plain = not (guided or sync or settings.nearest or keep_channels or played)
+    if batch.requires_grad and torch.is_grad_enabled() and plain:
         talker = _with_gradients(batch, rate, settings)
     else:
-        models, talker = load_models(settings), batch.new_empty(len(batch), batch.shape[-1])
+        models = load_models(settings)
+        talker = batch.new_empty(batch.shape if keep_channels else batch.shape[::2])
         for row, item in zip(talker, batch, strict=True):
-            result = Pipeline([_recording(item, rate)], settings, models).run(guidance)
-            row.copy_(_joined(result, len(row))[0])
+            result = Pipeline([_recording(item, rate)], settings, models, played).run(guidance)
+            row.copy_(_joined(result)[0])
+            warn_of_left_out(result.outputs[0].left_out, guidance)
     return _like(waveform, (talker if given.ndim == 3 else talker[0]).to(given.dtype))
 
 
@@ -113,7 +127,11 @@ def _with_gradients(batch: Tensor, rate: int, settings: Settings) -> Tensor:
         denoise=settings.denoise,
         max_attenuation=settings.max_attenuation,
     )
-    return module.to(batch.device)(torch.stack([found.waveform for found in screenings]))
+    talker = module.to(batch.device)(torch.stack([found.waveform for found in screenings]))
+    if settings.strength == 1:
+        return talker
+    original = batch[range(len(batch)), [found.reference_channel for found in screenings]]
+    return original.lerp(talker, settings.strength)
 
 
 def enhance(
@@ -157,6 +175,10 @@ def separate(
     dereverb: bool | Dereverberator = False,
     denoise: Denoise = False,
     max_attenuation: float | None = None,
+    others: bool = False,
+    strength: float = 1.0,
+    keep_channels: bool = False,
+    playback: Any = None,
 ) -> Separation[_Audio]:
     """Return a track for each person who speaks in a recording, and when they speak.
 
@@ -171,14 +193,10 @@ def separate(
         reference_channel: one for everybody, or ``"best"``: each person's nearest microphone,
             where that is clearly better than the first
         encoder: recognises a person in another seat; by default that of the ``enrollment`` extra
+        others: add a last track with the speech that belongs to none of the people. Without it,
+            such speech gets a warning.
     """
-    rate, given = check_rate(sample_rate), _as_tensor(waveform)
-    if given.ndim == 3:
-        raise ValueError(
-            f"expected one recording, (channel, time), not {tuple(given.shape)}: each has its own "
-            "number of people, so separate the items of a batch one by one"
-        )
-    _check_samples(torch.atleast_2d(given)[None])
+    rate, given = check_rate(sample_rate), _one_recording(waveform)
     settings = Settings(
         wanted="everyone" if everyone else "all_speakers",
         speakers=speakers,
@@ -191,10 +209,38 @@ def separate(
         dereverb=dereverb,
         denoise=denoise,
         max_attenuation=max_attenuation,
+        strength=strength,
+        keep_channels=keep_channels,
     )
-    result = Pipeline([_recording(torch.atleast_2d(given), rate)], settings).run()
-    tracks = _joined(result, given.shape[-1]).to(given)
-    return Separation(_like(waveform, tracks), [output.spans for output in result.outputs])
+    result = Pipeline([_recording(given, rate)], settings, None, _playback(playback, rate)).run()
+    tracks, spans = _joined(result).to(given), [output.spans for output in result.outputs]
+    if not (everyone or others):
+        tracks = tracks[:-1]
+        warn_of_others(spans.pop())
+    return Separation(_like(waveform, tracks), spans)
+
+
+def locate(
+    waveform: _Audio, sample_rate: int, array: Any, speakers: int | None = None
+) -> list[float]:
+    """Return the azimuth of each person who speaks, in degrees and in order of first appearance.
+
+    It turns from the x axis towards the y axis, as ``direction`` does. A line of microphones cannot
+    tell its two sides apart, and gives the smaller of the two angles.
+
+    Args:
+        waveform: ``(channel, time)``
+        sample_rate: in hertz
+        array: the microphones' positions in metres, ``(channel, 3)`` or ``(channel, 2)``
+        speakers: how many people speak, if that is known
+    """
+    given = _one_recording(waveform)
+    settings = Settings(wanted="all_speakers", speakers=speakers, device=str(given.device))
+    pipeline = Pipeline([_recording(given, check_rate(sample_rate))], settings)
+    result = pipeline.run(Guidance(array=array))
+    for _ in result.blocks():
+        pass
+    return [output.azimuth for output in result.outputs if output.azimuth is not None]
 
 
 @dataclass(frozen=True)
@@ -240,15 +286,32 @@ def screen(waveform: _Audio, sample_rate: int, reference_channel: int = 0) -> Sc
     return Screening(_like(waveform, mended), found.reference, found.findings)
 
 
+def _one_recording(waveform: Any) -> Tensor:
+    given = torch.atleast_2d(_as_tensor(waveform))
+    if given.ndim == 3:
+        raise ValueError(
+            f"expected one recording, (channel, time), not {tuple(given.shape)}: each has its own "
+            "number of people, so take the items of a batch one by one"
+        )
+    _check_samples(given[None])
+    return given
+
+
 def _recording(waveform: Tensor, rate: int) -> ArrayRecording:
     samples = waveform.detach().to("cpu", torch.promote_types(waveform.dtype, torch.float32))
     return ArrayRecording(samples.numpy(), rate)
 
 
-def _joined(result: Result, length: int) -> Tensor:
-    """Return all of a result's samples, ``(output, time)``."""
+def _playback(playback: Any, rate: int) -> Source | None:
+    if playback is None:
+        return None
+    return check_signal(playback if isinstance(playback, tuple) else (playback, rate), "playback")
+
+
+def _joined(result: Result) -> Tensor:
+    """Return all of a result's samples, ``(output, ..., time)``."""
     rows = [np.stack([block.samples for block in blocks]) for blocks in result.blocks()]
-    return torch.from_numpy(np.concatenate(rows, -1) if rows else np.zeros((0, length)))
+    return torch.from_numpy(np.concatenate(rows, -1))
 
 
 def _like(waveform: _Audio, result: Tensor) -> _Audio:

@@ -10,9 +10,9 @@ import torch
 from torchive._arguments import MAX_CHANNELS, count
 from torchive.extractor import OGIVEExtractor
 from torchive.modules.dereverberator import Dereverberator
-from torchive.modules.postfilter import PostFilter
 from torchive.modules.waveform import choose_dereverberator, choose_postfilter
 from torchive.pipeline.settings import Settings
+from torchive.stages.denoising import Denoiser
 
 Model = str | os.PathLike[str] | OGIVEExtractor
 
@@ -54,7 +54,7 @@ class Models:
 
     extractor: OGIVEExtractor
     dereverberator: Dereverberator | None
-    postfilter: PostFilter | None
+    denoiser: Denoiser | None
     device: torch.device
 
 
@@ -65,7 +65,8 @@ def load_models(settings: Settings, extractor: OGIVEExtractor | None = None) -> 
             blind=settings.blind, model=settings.model, device=settings.device
         )
     device = next(chain(extractor.parameters(), extractor.buffers()), torch.empty(0)).device
-    postfilter = choose_postfilter(settings.postfilter or settings.denoise, None)
-    if postfilter is not None:
+    dereverberator, denoiser = choose_dereverberator(settings.dereverb), None
+    if postfilter := choose_postfilter(settings.postfilter or settings.denoise, None):
         postfilter = copy.deepcopy(postfilter).to(device).eval()
-    return Models(extractor, choose_dereverberator(settings.dereverb), postfilter, device)
+        denoiser = Denoiser(postfilter, dereverberator is not None, settings.max_attenuation)
+    return Models(extractor, dereverberator, denoiser, device)

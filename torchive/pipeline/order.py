@@ -1,30 +1,37 @@
 """The order of the stages: the whole product on one page."""
 
 import math
-import warnings
 from collections.abc import Iterator, Sequence
+from functools import partial
 from typing import Any
 
-import numpy as np
+import torch
 
 from torchive.io.excerpts import Excerpts
 from torchive.modules.waveform import WaveformExtractor
+from torchive.pipeline.assembly import Assembler
 from torchive.pipeline.checks import check_channels, opened
+from torchive.pipeline.echo import cancel_echo
 from torchive.pipeline.models import Models, at_channel, load_models
-from torchive.pipeline.results import Block, Output, Result
+from torchive.pipeline.reporting import Report, warn_of_deaf_reference
+from torchive.pipeline.results import Block, Result
 from torchive.pipeline.settings import Settings
 from torchive.segments import Span
+from torchive.stages.chunk import Chunk, Chunks
 from torchive.stages.denoising import denoise
 from torchive.stages.dereverberation import dereverberate
-from torchive.stages.guidance import Guidance
+from torchive.stages.diarization import diarize
+from torchive.stages.extraction import SpeakerExtractor, Tracks, extract, gate, merge
+from torchive.stages.guidance import Guidance, kinds_of
+from torchive.stages.guidance.description import check_array
+from torchive.stages.lost_speech import reference_is_deaf
 from torchive.stages.recording import Recording, Source, recordings
+from torchive.stages.recovery import recover, with_all_speech, with_others
 from torchive.stages.screening import Screened, screen
+from torchive.stages.selection import Selection, select_guided, select_prominent, select_speakers
 from torchive.stages.short_clips import held_back
 from torchive.stages.synchronization.devices import synchronized
-from torchive.stages.talkers.blocks import Extracted
-from torchive.stages.talkers.following import follow, lone_microphone, nearest_channel
-from torchive.stages.talkers.separating import Talkers
-from torchive.stages.talkers.spans import union
+from torchive.stages.thresholds import Thresholds
 
 WHOLE: Span = (0, math.inf)
 
@@ -35,12 +42,19 @@ class Pipeline:
     Args:
         readers: one, or with ``settings.sync`` one for each device. They are read several times.
         models: from ``load_models(settings)``, to load them once for many recordings
+        playback: what a loudspeaker played, from the start of the recording
     """
 
     def __init__(
-        self, readers: Sequence[Source], settings: Settings, models: Models | None = None
+        self,
+        readers: Sequence[Source],
+        settings: Settings,
+        models: Models | None = None,
+        playback: Source | None = None,
+        thresholds: Thresholds = Thresholds(),  # noqa: B008
     ) -> None:
         self.settings, self.models = settings, models or load_models(settings)
+        self.playback, self.thresholds = playback, thresholds
         files, extractor = recordings(readers), self.models.extractor
         wanted = at_channel(extractor, settings.reference_channel).reference_channel
         self.reference = check_channels(files, wanted, settings)
@@ -48,69 +62,73 @@ class Pipeline:
         seekable: Any = self.recording if settings.sync else readers[0]
         self.excerpts = Excerpts(seekable)
 
+    @torch.no_grad()
     def run(self, guidance: Guidance | None = None, window: Span = WHOLE) -> Result:
         """Return the wanted talkers. Times in the guidance and the result count in the window."""
-        settings, models, guidance = self.settings, self.models, guidance or Guidance()
-        recording = self.recording if window == WHOLE else Recording.of(self.excerpts.cut(window))
-        reference = self.reference
-        if settings.nearest and settings.wanted == "talker" and recording.channels > 1:
-            reference = self.nearest_channel(recording, guidance)
+        settings, guidance = self.settings, guidance or Guidance()
+        original = self.recording if window == WHOLE else Recording.of(self.excerpts.cut(window))
+        heard = cancel_echo(original, self.playback, window[0]) if self.playback else original
+        screened = screen(heard, self.reference)
+        if reference_is_deaf(chunks := self._chunks(screened), self.thresholds):
+            warn_of_deaf_reference(original.numbers[screened.reference])
+            screened = screen(heard, self.reference, leave_out=[screened.reference])
+            chunks = self._chunks(screened)
+        selection = self._select(chunks, guidance)
+        channels = [
+            speaker.nearest_channel(screened.reference, self.thresholds.nearer)
+            if speaker and (settings.nearest or chunks.isolated)
+            else screened.reference
+            for speaker in selection.speakers
+        ]
+        report = Report(settings, screened, selection, channels, guidance)
 
-        screened = screen(recording, reference)
-        for line in screened.warnings(models.postfilter is not None):
-            warnings.warn(line, stacklevel=2)
-        recording, reference = screened.recording, screened.reference
+        @torch.no_grad()
+        def blocks() -> Iterator[list[Block]]:
+            extractors = [SpeakerExtractor(channel) for channel in channels]
+            assemble = Assembler(original, screened.gains, settings)
+            for chunk in chunks:
+                tracks = extract(chunk, extractors, selection.targets(chunk))
+                tracks, lost = self._finish(chunk, held_back(chunk, tracks))
+                report.add(chunk, tracks, lost)
+                yield assemble(chunk, tracks)
+            report.close()
+
+        return Result(report.outputs, blocks)
+
+    def _chunks(self, screened: Screened) -> Chunks:
+        recording, models = screened.recording, self.models
         if models.dereverberator is not None:
             recording = dereverberate(recording, models.dereverberator, models.device)
-        module = self._module(reference)
-        outputs = [Output("", (reference,))]
+        extractor = at_channel(models.extractor, screened.reference)
+        module = WaveformExtractor(extractor, recording.sample_rate).to(models.device)
+        isolated = screened.isolated or (() if screened.separable else (screened.reference,))
+        return Chunks(recording, module, isolated)
+
+    def _select(self, chunks: Chunks, guidance: Guidance) -> Selection:
+        settings, limits = self.settings, self.thresholds
+        encoder = guidance.encoder or settings.encoder
+        array = (
+            None if guidance.array is None else check_array(guidance.array, self.recording.channels)
+        )
+        diarized = partial(diarize, chunks, limits, settings.speakers, encoder, array)
         if settings.wanted != "talker":
-            found = Talkers(
-                recording, module, settings.speakers, settings.nearest, settings.encoder
-            )
-            outputs = _outputs(found, screened, settings.wanted == "everyone")
+            return select_speakers(diarized())
+        with opened(guidance) as guidance:
+            if kinds := kinds_of(guidance, chunks.recording):
+                return select_guided(chunks, diarized(), kinds, limits)
+        return select_prominent(chunks, diarized, limits, settings.nearest)
 
-        def tracks() -> Iterator[list[Extracted]]:
-            if settings.wanted == "all_speakers":
-                yield from found.tracks()
-            elif settings.wanted == "everyone":
-                yield from ([piece] for piece in found.everyone())
-            else:
-                with opened(guidance) as known:
-                    if recording.channels == 1:
-                        yield from ([piece] for piece in lone_microphone(recording))
-                    else:
-                        yield from (
-                            [held_back(p, recording)] for p in follow(recording, module, known)
-                        )
-
-        def blocks() -> Iterator[list[Block]]:
-            pieces = tracks()
-            if models.postfilter is not None:
-                dry, rate = models.dereverberator is not None, recording.sample_rate
-                pieces = denoise(pieces, models.postfilter, rate, dry, settings.max_attenuation)
-            return ([Block(piece.samples, piece.pilot) for piece in row] for row in pieces)
-
-        return Result(outputs, blocks)
-
-    def nearest_channel(self, recording: Recording, guidance: Guidance) -> int:
-        """Return the channel nearest to the talker, if it is clearly better than the reference."""
-        screened = screen(recording, self.reference)
-        with opened(guidance) as guidance, warnings.catch_warnings():
-            warnings.simplefilter("ignore", UserWarning)  # The extraction will give them.
-            return nearest_channel(screened.recording, self._module(screened.reference), guidance)
-
-    def _module(self, reference: int) -> WaveformExtractor:
-        extractor = at_channel(self.models.extractor, reference)
-        return WaveformExtractor(extractor, self.recording.sample_rate).to(self.models.device)
-
-
-def _outputs(found: Talkers, screened: Screened, together: bool) -> list[Output]:
-    channels, spans = [(c,) for c in found.references], found.spans
-    if together:
-        channels = [tuple(sorted({c for (c,) in channels})) or (screened.reference,)]
-        spans = [union(np.concatenate([np.zeros((0, 2)), *spans]))]
-    return [
-        Output("" if together else f"speaker{k + 1}", c, [tuple(s) for s in own.round(3).tolist()])
-        for k, (c, own) in enumerate(zip(channels, spans, strict=True))
-    ]
+    def _finish(self, chunk: Chunk, tracks: Tracks) -> tuple[Tracks, list[Span]]:
+        """Denoise the tracks, and give back the speech that they have lost."""
+        wanted, denoiser = self.settings.wanted, self.models.denoiser
+        if wanted != "talker":
+            tracks = gate(chunk, tracks)
+        if wanted == "everyone":
+            tracks = merge(chunk, tracks)
+        if denoiser is not None:
+            tracks = denoise(chunk, tracks, denoiser)
+        if wanted == "everyone":
+            tracks = with_all_speech(chunk, tracks, denoiser, self.thresholds)
+        elif wanted == "all_speakers":
+            tracks = with_others(chunk, tracks)
+        return recover(chunk, tracks, denoiser, self.thresholds, catch_all=wanted != "talker")

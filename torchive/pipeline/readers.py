@@ -1,5 +1,7 @@
 """The pipeline for files of any length: ``extract_blocks`` and ``find_speakers``."""
 
+import copy
+import warnings
 from collections.abc import Generator, Iterator, Sequence
 from dataclasses import replace
 
@@ -8,7 +10,8 @@ from torchive.modules.dereverberator import Dereverberator
 from torchive.modules.waveform import Denoise
 from torchive.pipeline.models import load_models
 from torchive.pipeline.order import Pipeline
-from torchive.pipeline.results import Block
+from torchive.pipeline.reporting import warn_of_left_out, warn_of_others
+from torchive.pipeline.results import Block, Result
 from torchive.pipeline.settings import Settings
 from torchive.stages.embedding import Encoder
 from torchive.stages.guidance import Guidance
@@ -43,6 +46,7 @@ def extract_blocks(
     )
     result = _pipeline(reader, extractor, settings).run(guidance)
     yield from (block for (block,) in result.blocks())
+    warn_of_left_out(result.outputs[0].left_out, guidance)
     return result.outputs[0].channels[0]
 
 
@@ -57,8 +61,10 @@ def best_channel(
 
     It takes what :func:`extract_blocks` takes.
     """
-    pipeline = _pipeline(reader, extractor, Settings(sync=sync))
-    return pipeline.nearest_channel(pipeline.recording, guidance or Guidance())
+    pipeline = _pipeline(reader, extractor, Settings(sync=sync, reference_channel="best"))
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", UserWarning)  # The extraction will give them.
+        return pipeline.run(guidance).outputs[0].channels[0]
 
 
 class Meeting:
@@ -69,19 +75,29 @@ class Meeting:
         reference_channels: for each person, the channel as which they are extracted
     """
 
-    def __init__(self, pipeline: Pipeline) -> None:
-        self._pipeline, self._result = pipeline, pipeline.run()
-        self.spans = [output.spans for output in self._result.outputs]
-        self.reference_channels = [output.channels[0] for output in self._result.outputs]
+    def __init__(self, stages: Pipeline, talkers: Result) -> None:
+        self._pipeline, self._result = stages, talkers
+        *people, self._others = self._result.outputs
+        self.spans = [person.spans for person in people]
+        self.reference_channels = [person.channels[0] for person in people]
 
-    def blocks(self) -> Iterator[list[Block]]:
-        """Read the recording again, and yield a piece of each person's track at a time."""
-        return self._result.blocks()
+    def blocks(self, *, others: bool = False) -> Iterator[list[Block]]:
+        """Read the recording again, and yield a piece of each person's track at a time.
+
+        Args:
+            others: add a last track with the speech that is none of theirs, in place of a warning
+        """
+        if others:
+            yield from self._result.blocks()
+        else:
+            yield from (blocks[:-1] for blocks in self._result.blocks() if self.spans)
+            warn_of_others(self._others.spans)
 
     def everyone(self) -> Iterator[Block]:
         """Read the recording again, and yield one track with all the people and no noise."""
-        self._pipeline.settings = replace(self._pipeline.settings, wanted="everyone")
-        return (block for (block,) in self._pipeline.run().blocks())
+        pipeline = copy.copy(self._pipeline)
+        pipeline.settings = replace(pipeline.settings, wanted="everyone")
+        return (block for (block,) in pipeline.run().blocks())
 
 
 def find_speakers(
@@ -96,7 +112,7 @@ def find_speakers(
     denoise: Denoise = False,
     max_attenuation: float | None = None,
 ) -> Meeting:
-    """Read a recording of any length once, and return who speaks when, ready to be extracted.
+    """Read a recording of any length, and return who speaks when, ready to be extracted.
 
     The other arguments are those of :func:`separate`.
 
@@ -116,7 +132,8 @@ def find_speakers(
         denoise=denoise,
         max_attenuation=max_attenuation,
     )
-    return Meeting(_pipeline(reader, extractor, settings))
+    pipeline = _pipeline(reader, extractor, settings)
+    return Meeting(pipeline, pipeline.run())
 
 
 def _pipeline(reader: Readers, extractor: OGIVEExtractor, settings: Settings) -> Pipeline:

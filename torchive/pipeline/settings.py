@@ -35,6 +35,8 @@ class Settings:
     max_attenuation: float | None = None
     speakers: int | None = None
     encoder: "Encoder | None" = None
+    strength: float = 1.0
+    keep_channels: bool = False
 
     def __post_init__(self) -> None:
         if self.blind and self.model is not None:
@@ -52,6 +54,8 @@ class Settings:
                 raise ValueError(
                     f"{name} is for the post-filter, so it needs denoise too: add --denoise"
                 )
+        if not 0 <= self.strength <= 1:
+            raise ValueError(f"strength is from 0, the original, to 1, not {self.strength}")
         if self.speakers is not None:
             count("speakers", self.speakers, 1)
 

@@ -1,16 +1,22 @@
-"""A chunk of a recording, and a talker found in it."""
+"""A recording in chunks of about 20 s, and the estimate of one source in a chunk."""
 
 import copy
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import max_pool1d
 
-from torchive.functional.mixture import Mixture
+from torchive.functional import equations as fn
+from torchive.functional.mixture import DEAD, Mixture
+from torchive.kernels import ops
 from torchive.modules.waveform import WaveformExtractor
-from torchive.stages.levels import power, ratio, relative
+from torchive.stages import vad
+from torchive.stages.levels import power, ratio, relative, smooth
+from torchive.stages.recording import Recording, overlapping_blocks
 
 _SPEECH_BAND = (100.0, 4000.0)  # hertz; above it, most frames hold only noise
 
@@ -22,16 +28,14 @@ class SourceEstimate:
     Attributes:
         output: ``(freq, frame)``, the source at the reference microphone
         heard: ``(freq, frame)``, all that this microphone hears
-        separating: ``(freq, channel)``, the filter that makes ``output``
         mixing: ``(freq, channel)``
         reference: that microphone's channel
         pilot: ``(frame,)`` in 0..1, where the extractor took the source to be
-        scores: what each kind has already worked out about it
+        scores: what each kind of guidance has already computed of it
     """
 
     output: Tensor
     heard: Tensor
-    separating: Tensor
     mixing: Tensor
     reference: int
     pilot: Tensor
@@ -53,7 +57,6 @@ class SourceEstimate:
         return SourceEstimate(
             self.output[:, frames],
             self.heard[:, frames],
-            self.separating,
             self.mixing,
             self.reference,
             self.pilot[frames],
@@ -67,11 +70,21 @@ class Chunk:
         module: the extractor, on the device to work on
         samples: ``(channel, time)``
         start: the first sample's position in the recording
+        last: whether it reaches the end of the recording
+        isolated: the channels that each hold a speaker of their own, as in a call or a mono file
     """
 
-    def __init__(self, module: WaveformExtractor, samples: np.ndarray, start: int) -> None:
+    def __init__(
+        self,
+        module: WaveformExtractor,
+        samples: np.ndarray,
+        start: int = 0,
+        last: bool = True,
+        isolated: tuple[int, ...] = (),
+    ) -> None:
         self.module, self.start, self.length = module, start, samples.shape[1]
-        self.stop = start + self.length
+        self.last, self.isolated = last, isolated
+        self.whole = last and not start
         self.rate = module.stft.sample_rate
         self.hop = module.stft.hop_length / self.rate
         self.learned = module.extractor.pilot_network is not None
@@ -91,10 +104,9 @@ class Chunk:
         return Mixture(self.x[None], None, self.module.extractor.reference_channel)
 
     @cached_property
-    def times(self) -> Tensor:
+    def times(self) -> np.ndarray:
         """Each frame's centre in the recording, in seconds."""
-        frames = torch.arange(self.module.frames(self.length), dtype=torch.float64)
-        return self.start / self.rate + frames * self.hop
+        return self.start / self.rate + np.arange(self.module.frames(self.length)) * self.hop
 
     @cached_property
     def frequencies(self) -> Tensor:
@@ -107,22 +119,33 @@ class Chunk:
         low, high = (int((self.frequencies < edge).sum()) for edge in _SPEECH_BAND)
         return slice(low if low < high else 0, high)
 
+    @cached_property
+    def _live(self) -> list[bool]:
+        levels = self.waveform.square().sum(1)
+        return (levels >= DEAD * levels.max()).tolist()
+
     def live_channel(self, wanted: int | None = None) -> int:
-        """Return a channel, or if it is dead or None, the one that the extractor would use."""
-        mixture = self.mixture
-        if wanted is not None and mixture.live[0, wanted]:
-            return wanted
-        return int(mixture.reference[0, 0, 0])
+        """Return a channel, by default the reference, or the first live one if that is dead."""
+        wanted = self.module.extractor.reference_channel if wanted is None else wanted
+        return wanted if self._live[wanted] or self.isolated else self._live.index(True)
+
+    @cached_property
+    def microphone(self) -> Tensor:
+        """All that is heard, ``(time,)``: the reference channel, or the isolated ones together."""
+        return self.waveform[list(self.isolated or [self.live_channel()])].sum(0)
 
     def solve(
         self,
         guide: Tensor | None = None,
-        mixing: Tensor | None = None,
+        start: SourceEstimate | None = None,
         x: Tensor | None = None,
         reference: int | None = None,
     ) -> SourceEstimate:
-        """Run the extractor on this chunk, or on other frames ``x``. Nothing is batched."""
+        """Run the extractor on this chunk or on other frames ``x``, from an earlier estimate."""
         x = self.x if x is None else x
+        if guide is not None and guide.ndim == 2 and start is not None and not self.learned:
+            # Without a network, a pilot's errors in single bins would spoil a good start.
+            guide = guide[self.band].square().sum(0).sqrt()
         extractor = self.module.extractor
         if reference is not None:
             reference = self.live_channel(reference)
@@ -131,16 +154,77 @@ class Chunk:
         found = extractor.solve(
             x[None],
             None if guide is None else guide.to(x.device)[None],
-            initial_mixing=None if mixing is None else mixing[None],
+            initial_mixing=None if start is None else start.mixing[None],
         )
         output, reference = found.output[0], int(found.reference[0])
         level = power(output) if found.pilot is None else found.pilot[0].square()
         level = relative(level[self.band].mean(0) if level.ndim == 2 else level)
         heard = x[:, reference]
-        return SourceEstimate(
-            output, heard, found.separating[0], found.mixing[0], reference, level / (1 + level)
+        return SourceEstimate(output, heard, found.mixing[0], reference, level / (1 + level))
+
+    def mask_beamformer(self, mask: Tensor, reference: int | None = None) -> SourceEstimate:
+        """Return the multichannel Wiener filter's estimate for a mask: quick, and good to judge."""
+        mixture, reference = self.mixture, self.live_channel(reference)
+        separating = mixture.nearest_filter(
+            mixture.packed[:, :, reference, : mixture.frames] * mask
         )
+        mixing = ops.multiply(mixture.covariance, separating)[0][0]
+        return SourceEstimate(
+            mixture.filtered(fn.scaled(separating, mixture.peaks))[0],
+            self.x[:, reference],
+            mixing * fn.inverse(mixing[:, reference, None]),
+            reference,
+            mask[self.band].mean(0),
+        )
+
+    def speech(self, waveform: Tensor) -> np.ndarray:
+        """Return the speech probability of one of this chunk's waveforms in each STFT frame."""
+        probability = vad.speech_probability(waveform[None], self.rate)[0].numpy()
+        times = self.start / self.rate + vad.HOP * np.arange(len(probability))
+        return np.interp(self.times, times, probability)
+
+    @cached_property
+    def microphone_speech(self) -> np.ndarray:
+        """The speech probability at the reference microphone in each frame."""
+        return self.speech(self.microphone)
+
+    def channel(self, channel: int) -> SourceEstimate:
+        """Return a channel as it is, as the estimate of the speaker who is alone on it."""
+        mixing = torch.zeros_like(self.x[..., 0])
+        mixing[:, channel] = 1
+        pilot = torch.from_numpy(self.speech(self.waveform[channel]))
+        return SourceEstimate(self.x[:, channel], self.x[:, channel], mixing, channel, pilot)
+
+    def decibels(self, waveform: Tensor) -> np.ndarray:
+        """Return the level of one of this chunk's waveforms, from 100 Hz up, in each frame."""
+        x = self.module.analyze(waveform[None])[0, self.band.start :]
+        return (10 * (power(x).sum(0) + 1e-20).log10()).cpu().numpy()
+
+    def envelope(self, frames: np.ndarray, margin: float) -> Tensor:
+        """Return a gain for each sample: one in some frames, and fading to zero around them."""
+        reach = max(round(margin / 2 / self.hop), 1)
+        widened = max_pool1d(self.waveform.new_tensor(frames)[None], 4 * reach + 1, 1, 2 * reach)
+        samples = self.start / self.rate + np.arange(self.length) / self.rate
+        gains = np.interp(samples, self.times, smooth(widened[0], reach).cpu().numpy())
+        return self.waveform.new_tensor(gains)
 
     def sound(self, spectrogram: Tensor) -> Tensor:
         """Turn ``(freq, frame)`` into this chunk's ``(time,)``."""
         return self.module.synthesize(spectrogram[None], self.length)[0]
+
+
+class Chunks:
+    """The overlapping chunks of a recording. One that is a single chunk is analysed only once."""
+
+    def __init__(
+        self, recording: Recording, module: WaveformExtractor, isolated: tuple[int, ...] = ()
+    ) -> None:
+        self.recording, self.module, self.isolated = recording, module, isolated
+        self._only: list[Chunk] = []
+
+    def __iter__(self) -> Iterator[Chunk]:
+        yield from self._only
+        for samples, start, last in () if self._only else overlapping_blocks(self.recording):
+            chunk = Chunk(self.module, samples, start, last, self.isolated)
+            self._only = [chunk] if chunk.whole else []
+            yield chunk

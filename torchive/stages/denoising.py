@@ -1,47 +1,38 @@
-"""The stage that runs the post-filter on tracks of any length."""
+"""The stage that runs the post-filter on the tracks of a chunk."""
 
-from collections.abc import Iterator
-from itertools import chain, pairwise
+from dataclasses import dataclass, replace
 
-import numpy as np
 import torch
+from torch import Tensor
 
 from torchive.modules.postfilter import PostFilter
-from torchive.stages.recording import OverlapAdd
-from torchive.stages.talkers.blocks import Extracted
-
-_CONTEXT = 2  # seconds of each neighbouring piece that the network hears
-_FADE = 0.25  # seconds of crossfade between pieces
+from torchive.stages.chunk import Chunk
+from torchive.stages.extraction import Tracks
 
 
-@torch.no_grad()
-def denoise(
-    tracks: Iterator[list[Extracted]],
-    postfilter: PostFilter,
-    rate: int,
-    dereverb: bool,
-    max_attenuation: float | None,
-) -> Iterator[list[Extracted]]:
-    """Yield a piece of each track at a time, with less noise."""
-    device, reach = next(postfilter.parameters()).device, _CONTEXT * rate
-    join, before = OverlapAdd(round(_FADE * rate)), None
-    for pieces, following in pairwise(chain(tracks, [[]])):
-        heard = np.stack([piece[:2] for piece in pieces])
-        length = heard.shape[-1]
-        heard = heard if before is None else np.concatenate([before, heard], -1)
-        start, before = heard.shape[-1] - length, heard[..., -reach:].copy()
-        if following:
-            after = [(piece.samples[:reach], piece.removed[:reach]) for piece in following]
-            heard = np.concatenate([heard, after], -1)
-        clean = torch.cat(
-            [
-                postfilter(*pair[:, None], rate, dereverb=dereverb, max_attenuation=max_attenuation)
-                for pair in torch.from_numpy(heard).to(device)
-            ]
-        )
-        clean = torch.nn.functional.pad(clean, (0, len(join.rise)))
-        samples = join(clean[:, start : start + length + len(join.rise)].cpu().numpy(), False)
-        yield [
-            piece._replace(samples=row, removed=piece.removed + piece.samples - row)
-            for piece, row in zip(pieces, samples, strict=True)
-        ]
+@dataclass(frozen=True)
+class Denoiser:
+    """A post-filter with its options. ``dereverb`` says that the input has been dereverberated."""
+
+    postfilter: PostFilter
+    dereverb: bool = False
+    max_attenuation: float | None = None
+
+    def __call__(self, chunk: Chunk, kept: Tensor, removed: Tensor | None = None) -> Tensor:
+        """Return ``(time,)`` with less noise, given what extraction removed from it, if any."""
+        if not kept.any():
+            return kept
+        options = {"dereverb": self.dereverb, "max_attenuation": self.max_attenuation}
+        removed = None if removed is None else removed[None]
+        return self.postfilter(kept[None], removed, chunk.rate, **options)[0]
+
+
+def denoise(chunk: Chunk, tracks: Tracks, denoiser: Denoiser) -> Tracks:
+    """Return the tracks with less noise."""
+    samples, speaks = torch.empty_like(tracks.samples), tracks.speaks.copy()
+    for k, (kept, channel) in enumerate(zip(tracks.samples, tracks.channels, strict=True)):
+        removed = chunk.waveform[channel] - kept
+        samples[k] = denoiser(chunk, kept, removed)
+        # Speech that extraction has kept and the post-filter removes is this track's own.
+        speaks[k] |= chunk.decibels(kept) > chunk.decibels(removed)
+    return replace(tracks, samples=samples, speaks=speaks)

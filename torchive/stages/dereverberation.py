@@ -4,7 +4,7 @@ import numpy as np
 import torch
 
 from torchive.modules import dereverberator
-from torchive.stages.recording import Recording, blockwise
+from torchive.stages.recording import Recording, blockwise, spooled
 
 
 def dereverberate(
@@ -22,4 +22,4 @@ def dereverberate(
             result[live] = dry[0].cpu().numpy()
         return result
 
-    return recording.derived(lambda: blockwise(recording, change))
+    return spooled(recording.derived(lambda: blockwise(recording, change)))

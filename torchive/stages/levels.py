@@ -24,7 +24,7 @@ def smooth(curve: Tensor, reach: int) -> Tensor:
     """Average each value of the last axis with ``reach`` neighbours on either side."""
     frames = torch.arange(curve.shape[-1], device=curve.device)
     first, stop = (frames - reach).clamp_min(0), (frames + reach + 1).clamp_max(len(frames))
-    sums = pad(curve.cumsum(-1, dtype=torch.float64), (1, 0))
+    sums = pad(curve.cumsum(-1, dtype=torch.promote_types(curve.dtype, torch.float64)), (1, 0))
     return (sums[..., stop] - sums[..., first]).to(curve.dtype) / (stop - first)
 
 

@@ -34,15 +34,10 @@ def pitches(waveform: Tensor, sample_rate: int) -> Tensor:
     return _RATE / periods[best[loud & (strength > 0.45) & (best > 0)]]
 
 
-def seems_speech(waveform: Tensor, sample_rate: int) -> bool:
-    """Tell whether a signal has a second of voiced sound that comes and goes."""
-    return len(pitches(waveform, sample_rate)) * _HOP >= _RATE
-
-
 class PitchEncoder:
     """Describes a voice by how often it uses each pitch. Similar voices are not told apart."""
 
-    threshold = 0.88
+    threshold = 0.8
 
     def __call__(self, waveform: Tensor) -> Tensor:
         semitones = 12 * (pitches(waveform, 16000) / 65).log2()

@@ -1,14 +1,18 @@
 """The recording that stages take and give, and reading it without holding all of it."""
 
+import math
+import tempfile
+import weakref
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
-from typing import Protocol, runtime_checkable
+from typing import ClassVar, Protocol, runtime_checkable
 
 import numpy as np
 
 _BLOCK, _LONGEST = 20, 30  # seconds: a recording up to the second length is not cut
-_OVERLAP = 1  # second, of which a block spends the first half settling and the other fading in
+OVERLAP = 1  # second that a block shares with the next
 _KEPT = 64  # seconds: a stage's result up to this long is computed only once
+_SPOOLED = 2**25  # bytes, beyond which a spool moves from memory to a temporary file
 
 Pieces = Callable[[], Iterator[np.ndarray]]
 
@@ -40,7 +44,6 @@ class Recording:
         pieces: yields ``(channel, time)`` pieces of any length, from the start
         numbers: the user's number for each channel, for messages
         frames: the length in samples, if it is known
-        gains: the factor by which screening has scaled each channel, if it has
         cached: whether a short recording is kept in memory once it has been read through
     """
 
@@ -48,9 +51,9 @@ class Recording:
     sample_rate: int
     numbers: tuple[int, ...]
     frames: int | None = None
-    gains: Sequence[float] | None = None
     cached: bool = False
     _whole: list[np.ndarray] | None = field(default=None, init=False)
+    seeks: ClassVar[bool] = False
 
     @staticmethod
     def of(source: Source, first_number: int = 0) -> "Recording":
@@ -70,7 +73,7 @@ class Recording:
 
     def derived(self, pieces: Pieces) -> "Recording":
         """Return a stage's result, which has other samples but the same rate and channels."""
-        return Recording(pieces, self.sample_rate, self.numbers, self.frames, self.gains, True)
+        return Recording(pieces, self.sample_rate, self.numbers, self.frames, cached=True)
 
     def blocks(self, frames: int, *, start: int = 0) -> Iterator[np.ndarray]:
         """Yield ``(channel, frames)`` blocks from sample ``start`` on. The last may be shorter."""
@@ -117,6 +120,23 @@ def recordings(sources: Sequence[Source]) -> list[Recording]:
     return files
 
 
+def spooled(recording: Recording) -> Recording:
+    """Compute a costly recording once, and keep it for the passes that follow."""
+    file, stored = tempfile.SpooledTemporaryFile(_SPOOLED), []  # noqa: SIM115
+    for piece in recording.pieces():
+        stored.append((file.tell(), piece.shape, piece.dtype))
+        file.write(piece.tobytes())
+
+    def pieces() -> Iterator[np.ndarray]:
+        for offset, shape, dtype in stored:
+            file.seek(offset)
+            yield np.frombuffer(file.read(math.prod(shape) * dtype.itemsize), dtype).reshape(shape)
+
+    weakref.finalize(pieces, file.close)
+    frames = sum(shape[1] for _, shape, _ in stored)
+    return Recording(pieces, recording.sample_rate, recording.numbers, frames)
+
+
 class OverlapAdd:
     """Joins ``(..., time)`` blocks that overlap, with a crossfade from each to the next.
 
@@ -140,17 +160,24 @@ class OverlapAdd:
         return block if last else block[..., :-overlap]
 
 
+def overlapping_blocks(recording: Recording) -> Iterator[tuple[np.ndarray, int, bool]]:
+    """Yield each block's samples, its start, and whether it is the last."""
+    buffer, rate = Buffer(recording), recording.sample_rate
+    start, last = 0, False
+    while not last and (samples := buffer.read(start, start + _LONGEST * rate + 1)).size:
+        last = samples.shape[1] <= _LONGEST * rate
+        yield samples if last else samples[:, : _BLOCK * rate], start, last
+        start += (_BLOCK - OVERLAP) * rate
+
+
 def blockwise(
     recording: Recording, change: Callable[[np.ndarray, int], np.ndarray]
 ) -> Iterator[np.ndarray]:
     """Yield a recording whose blocks went through ``change(samples, start)``, without seams."""
-    buffer, rate = Buffer(recording), recording.sample_rate
-    overlap = _OVERLAP * rate
-    join, start, last = OverlapAdd(overlap, overlap // 2), 0, False
-    while not last and (samples := buffer.read(start, start + _LONGEST * rate + 1)).size:
-        last = samples.shape[1] <= _LONGEST * rate
-        yield join(change(samples if last else samples[:, : _BLOCK * rate], start), last)
-        start += _BLOCK * rate - overlap
+    overlap = OVERLAP * recording.sample_rate
+    join = OverlapAdd(overlap, settling=overlap // 2)
+    for samples, start, last in overlapping_blocks(recording):
+        yield join(change(samples, start), last)
 
 
 class Buffer:

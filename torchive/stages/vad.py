@@ -63,7 +63,7 @@ class SpeechDetector(nn.Module):
 @cache
 def _detector() -> tuple[SpeechDetector, Tensor]:
     with torch.random.fork_rng([]):  # the initial weights should not use up the caller's seed
-        path = saving.locate("speech-1", "speech")
+        path = saving.locate("speech-2", "speech")
         return saving.load(path, "SpeechDetector", lambda _: SpeechDetector()), mel_bands()
 
 

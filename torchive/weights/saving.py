@@ -19,7 +19,7 @@ FORMAT_VERSION = 2
 WEIGHTS = Path(__file__).parent
 """The models that ship with the package. A file's stem is its name."""
 
-_DEFAULTS = {"pilot": "pilot-2", "postfilter": "postfilter-1", "live": "live-1"}
+_DEFAULTS = {"pilot": "pilot-2", "postfilter": "postfilter-2", "live": "live-1"}
 _IN_A_RUN = {
     "pilot": "model.safetensors",
     "postfilter": "postfilter.safetensors",

@@ -4,7 +4,7 @@ import os
 import re
 import unicodedata
 from collections.abc import Iterable, Sequence
-from itertools import islice
+from itertools import chain, islice
 from pathlib import Path, PurePath
 
 from torchive.io._errors import InputError, warn
@@ -21,6 +21,7 @@ from torchive.io.labels.transcripts import read_transcript
 from torchive.io.names import fold, listing, natural_key, tidy
 from torchive.io.reading import AUDIO_SUFFIXES
 from torchive.segments import Segment, Span
+from torchive.segments.spans import union
 
 MAX_MEGABYTES = 100
 _READERS = {TEXTGRID: read_textgrid, ELAN: read_elan, CAPTIONS: read_captions}
@@ -49,7 +50,7 @@ class Labels:
                     f"{self._path} has several speakers: {listing(self.speakers)}. Choose one "
                     "with --speaker."
                 )
-            return _union(self._spans.values()), []
+            return union(chain(*self._spans.values())), []
         matches = [name for name in self.speakers if name == tidy(speaker)] or [
             name for name in self.speakers if fold(name) == fold(speaker)
         ]
@@ -61,7 +62,7 @@ class Labels:
             )
             raise InputError(f"{self._path} has no speaker {speaker!r}. {present}")
         others = (self._spans[name] for name in self.speakers if name != matches[0])
-        return _union([self._spans[matches[0]]]), _union(others)
+        return union(self._spans[matches[0]]), union(chain(*others))
 
 
 def read_labels(
@@ -179,13 +180,3 @@ def _match(names: list[str], present: list[str]) -> tuple[str, bool] | None:
         if starts:
             return max(starts, key=len), False
     return None
-
-
-def _union(groups: Iterable[list[Span]]) -> list[Span]:
-    joined: list[Span] = []
-    for start, end in sorted(span for group in groups for span in group):
-        if joined and start <= joined[-1][1]:
-            joined[-1] = (joined[-1][0], max(end, joined[-1][1]))
-        else:
-            joined.append((start, end))
-    return joined

@@ -11,6 +11,7 @@ from torchive.stages.chunk import Chunk, SourceEstimate
 from torchive.stages.guidance.kind import GuidanceKind
 from torchive.stages.levels import power, ratio, relative, smooth
 
+_SHORTEST_PAUSE = 0.2  # seconds
 _FAINTEST = (0.05, 0.01)  # of a talker's mean power: labels differ in what they count as speech
 
 
@@ -73,17 +74,24 @@ class Activity(GuidanceKind):
             )
 
     def _frames(self, chunk: Chunk) -> tuple[Tensor, Tensor]:
-        others = frame_activity(self.others, chunk.times, chunk.hop)
+        times = torch.from_numpy(chunk.times)
+        others = frame_activity(self.others, times, chunk.hop)
         if self.spans is None:
             return 1 - 0.7 * others, others
-        return frame_activity(self.spans, chunk.times, chunk.hop), others
+        return frame_activity(self.spans, times, chunk.hop), others
 
     def weights(self, chunk: Chunk) -> Tensor:
         return self._frames(chunk)[0]
 
-    def fit(self, chunk: Chunk, talker: SourceEstimate) -> float:
+    def labelled(self, chunk: Chunk) -> np.ndarray:
+        """Return the frames that the labels give to the talker."""
+        return (self.weights(chunk).numpy() > 0.5) & (self.spans is not None)
+
+    def fit(self, chunk: Chunk, estimate: SourceEstimate) -> float:
         own, others = self._frames(chunk)
-        level = (power(talker.output) * talker.mask)[chunk.band].sum(0).cpu()
+        if not others.any() and (1 - own[4:-4]).sum() * chunk.hop < _SHORTEST_PAUSE:
+            return 0.0  # Labels without a pause would only favour whoever pauses least.
+        level = (power(estimate.output) * estimate.mask)[chunk.band].sum(0).cpu()
         heard = [audible(level, chunk.hop, faintest) for faintest in _FAINTEST]
 
         def match(labels: Tensor) -> float:
@@ -94,21 +102,9 @@ class Activity(GuidanceKind):
             fit -= match(others)
         return fit / 0.03
 
-    def expects(self, chunk: Chunk) -> bool:
-        if self.spans is None:
-            return True
-        enough = min(1.5, float(self.spans.diff().max()) / 3)
-        return float(self.weights(chunk).sum()) * chunk.hop >= enough
-
-    def tells(self, chunk: Chunk) -> bool:
-        # Labels without a gap fit the steadiest sound best. The ends are cut off, and do not count.
+    def match(self, chunk: Chunk, estimate: SourceEstimate, speaks: np.ndarray) -> float:
         own, others = self._frames(chunk)
-        return bool(others.any() or (own[2:-2] < 1).any())
-
-    def places(self, chunk: Chunk) -> bool:
-        return self.spans is not None and bool(self.weights(chunk).any())
-
-    def decides(self, chunk: Chunk) -> bool:
-        # Labels that are on throughout would fit anybody who talks throughout.
-        own = self.weights(chunk)
-        return min(float(own.sum()) / 3, float((1 - own).sum())) * chunk.hop >= 1
+        allowed = 1 - others if self.spans is None else own
+        level = (power(estimate.output) * estimate.mask)[chunk.band].sum(0).cpu().sqrt()
+        level = level * torch.from_numpy(speaks)
+        return 4 * float(ratio((level * allowed).sum(), level.sum())) - 2

@@ -90,13 +90,18 @@ def check_direction(direction: float | Sequence[float]) -> tuple[float, float | 
     return azimuth, elevation[0] if elevation else None
 
 
-def check_array(array: Any) -> np.ndarray:
+def check_array(array: Any, channels: int | None = None) -> np.ndarray:
     """Return ``(channel, 3)`` positions around their centre."""
     table = _numbers(array)
     if table is None or table.ndim != 2 or table.shape[1] not in (2, 3) or len(table) < 2:
         raise ValueError(
             "array must have a row of x, y and optionally z for each of two or more microphones"
             + ("" if table is None else f", but its shape is {table.shape}")
+        )
+    if channels not in (None, len(table)):
+        raise ValueError(
+            f"the array has {len(table)} microphones, but the recording has {channels} channels. "
+            "Give one position for each channel, in the same order."
         )
     if not np.isfinite(table).all():
         raise ValueError("array has a position that is not a finite number")

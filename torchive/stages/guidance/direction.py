@@ -10,6 +10,9 @@ from torchive.stages.chunk import Chunk, SourceEstimate
 from torchive.stages.guidance.kind import GuidanceKind
 from torchive.stages.levels import power, ratio, resample
 
+LEVEL = (0.0, -20.0, 20.0, 40.0)
+"""The elevations in degrees that are tried for a talker whose own is not known."""
+
 _SPEED_OF_SOUND = 343.0
 _TOLERANCE = 12.0  # degrees by which the given direction may be off
 _RATE = 16000
@@ -35,6 +38,18 @@ def steering_vectors(array: Tensor, toward: Tensor, frequencies: Tensor) -> Tens
     return torch.polar(torch.ones_like(phase), phase)
 
 
+def steered_response(array: Tensor, toward: Tensor, mixing: Tensor, frequencies: Tensor) -> Tensor:
+    """Return how well the phases of ``(freq, channel)`` mixing vectors fit each direction.
+
+    It is 1 for a plane wave from there, and near 0 for unrelated phases.
+    """
+    used = ((frequencies > 200) & (frequencies < 7000)).nonzero()[::2, 0]
+    phases, count = mixing.cpu()[used].sgn().to(torch.complex64), len(array)
+    response = power(steering_vectors(array, toward, frequencies[used]).conj() @ phases[..., None])
+    total = (response[..., 0] - power(phases).sum(1, keepdim=True)).sum(0)
+    return total / (max(len(used), 1) * count * (count - 1))
+
+
 class Bearing:
     """A direction from an array, on a grid of the directions that it competes with.
 
@@ -48,7 +63,7 @@ class Bearing:
         self.array = array.float()
         turns = torch.arange(0.0, 360, 6)
         if elevation is None:
-            heights = own = torch.tensor([0.0, -20, 20, 40])
+            heights = own = torch.tensor(LEVEL)
         else:
             own = torch.tensor([float(elevation)])
             heights = own + torch.tensor([0.0, -10, 10, -40, 40])
@@ -62,15 +77,7 @@ class Bearing:
 
         It is at most 1, and near or below 0 for a source that is elsewhere.
         """
-        used = ((frequencies > 200) & (frequencies < 7000)).nonzero()[::2, 0]
-        if not len(used):
-            return 0.0
-        phases = mixing.cpu()[used].sgn().to(torch.complex64)
-        steering = steering_vectors(self.array, self.grid.flatten(0, 1), frequencies[used])
-        count = len(self.array)
-        response = (power(steering.conj() @ phases[..., None]).mean(0)[:, 0] - count) / (
-            count * (count - 1)
-        )
+        response = steered_response(self.array, self.grid.flatten(0, 1), mixing, frequencies)
         return float(2 * response[self.near].max() - response.max())
 
     def occupancy(self, x: Tensor, frequencies: Tensor) -> float:
@@ -139,15 +146,15 @@ class Direction(GuidanceKind):
         kept = self.bearing.mask(chunk.waveform, chunk.rate, loudest)
         return chunk.module.analyze(kept.to(chunk.waveform)[None])[0].abs()
 
-    def fit(self, chunk: Chunk, talker: SourceEstimate) -> float:
-        return self.bearing.fit(talker.mixing, chunk.frequencies) / 0.2
+    def fit(self, chunk: Chunk, estimate: SourceEstimate) -> float:
+        return self.bearing.fit(estimate.mixing, chunk.frequencies) / 0.2
 
-    def accepts(self, chunk: Chunk, talker: SourceEstimate) -> bool:
+    def accepts(self, chunk: Chunk, estimate: SourceEstimate) -> bool:
         # Judged on the mixture, since a filter steered at nobody still seems to fit.
         band = chunk.band
         return self.bearing.occupancy(chunk.x[band], chunk.frequencies[band]) > 0.02
 
-    def doubt(self, chunk: Chunk, talker: SourceEstimate) -> str:
+    def doubt(self, chunk: Chunk, estimate: SourceEstimate) -> str:
         return (
             "nobody seems to speak from the given direction, so the output may be the wrong "
             "talker, or none. Azimuth turns from the array's x axis towards its y axis: check "

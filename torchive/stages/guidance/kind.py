@@ -1,5 +1,6 @@
 """What every kind of guidance does: it suggests a pilot, and judges a result."""
 
+import numpy as np
 from torch import Tensor
 
 from torchive.stages.chunk import Chunk, SourceEstimate
@@ -19,30 +20,22 @@ class GuidanceKind:
         """Return a ``(freq, frame)`` magnitude in which the talker dominates."""
         return None
 
-    def fit(self, chunk: Chunk, talker: SourceEstimate) -> float:
+    def fit(self, chunk: Chunk, estimate: SourceEstimate) -> float:
         """Return how well a source fits. A difference of one between sources is convincing."""
         raise NotImplementedError
 
-    def expects(self, chunk: Chunk) -> bool:
-        """Tell whether the talker can be in this chunk at all."""
-        return True
+    def match(self, chunk: Chunk, estimate: SourceEstimate, speaks: np.ndarray) -> float:
+        """Return how surely a source is the talker, whoever else speaks. Zero is a toss-up.
 
-    def tells(self, chunk: Chunk) -> bool:
-        """Tell whether it says anything at all about who the talker is in this chunk."""
-        return True
+        Args:
+            speaks: ``(frame,)``, true where the source speaks
+        """
+        return self.fit(chunk, estimate)
 
-    def places(self, chunk: Chunk) -> bool:
-        """Tell whether the talker is known to speak in this chunk."""
-        return False
-
-    def decides(self, chunk: Chunk) -> bool:
-        """Tell whether this chunk is a good one in which to meet the talker."""
-        return self.expects(chunk)
-
-    def accepts(self, chunk: Chunk, talker: SourceEstimate) -> bool:
+    def accepts(self, chunk: Chunk, estimate: SourceEstimate) -> bool:
         """Tell whether a source is likely the talker, and not just the best of the wrong ones."""
         return True
 
-    def doubt(self, chunk: Chunk, talker: SourceEstimate) -> str:
+    def doubt(self, chunk: Chunk, estimate: SourceEstimate) -> str:
         """Word the warning for the best source of a recording, which was not accepted."""
         raise NotImplementedError

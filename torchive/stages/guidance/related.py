@@ -22,6 +22,7 @@ FRAME_RATE = 50
 
 _RATE = 8000
 _BANDS = 16
+_UNRELATED = 0.3  # the correlation that a rival reaches, through what leaks of them
 _RINGING = 0.25  # seconds for a room's sound to fall by 30 dB
 
 
@@ -91,7 +92,7 @@ def related_pilot(related: Tensor, covered: Tensor, hop: float) -> Tensor:
     return (level + 1e-4 * level.mean(0)).sqrt()
 
 
-def likeness(first: Tensor, second: Tensor) -> float:
+def correlation(first: Tensor, second: Tensor) -> float:
     """Return the mean correlation in time of two ``(freq, time)`` magnitudes."""
     first, second = (relative(m).add(0.1).log() for m in (first, second))
     first, second = (normalize(m - m.mean(1, keepdim=True), dim=1) for m in (first, second))
@@ -141,20 +142,26 @@ class Related(GuidanceKind):
             waveform = ratio(waveform, waveform.abs().max()).to(chunk.waveform)
             spectrogram = chunk.module.analyze(waveform[None])[0]
             centres = (chunk.times - chunk.times[0]) * rate
-            covered = ((centres >= first) & (centres <= last)).to(spectrogram.device)
+            covered = torch.from_numpy((centres >= first) & (centres <= last)).to(
+                spectrogram.device
+            )
             self._last = chunk, related_pilot(spectrogram, covered, chunk.hop)
         return self._last[1]
 
-    def fit(self, chunk: Chunk, talker: SourceEstimate) -> float:
+    def fit(self, chunk: Chunk, estimate: SourceEstimate) -> float:
         band = chunk.band
-        return likeness(self.signal(chunk)[band], talker.output[band].abs()) / 0.1
+        return correlation(self.signal(chunk)[band], estimate.output[band].abs()) / 0.1
 
-    def expects(self, chunk: Chunk) -> bool:
+    def match(self, chunk: Chunk, estimate: SourceEstimate, speaks: np.ndarray) -> float:
+        if not speaks.any():
+            return -2.0
         # While the talker is silent, their microphone still picks up the others, more faintly.
-        edges = chunk.times[[0, -1]] + self.lag / FRAME_RATE
-        first, last = edges.round().clamp_min(0).long().tolist()
+        seconds = (chunk.times[speaks] + self.lag / FRAME_RATE).astype(int)
+        levels = self.levels[seconds[(seconds >= 0) & (seconds < len(self.levels))]]
         loud = np.sort(self.levels)[-min(len(self.levels) // 20 + 1, 10)]
-        return bool((self.levels[first : last + 1] > 0.1 * loud).sum() >= 2)
+        present = 8 * float(np.mean(levels > 0.1 * loud)) - 4 if len(levels) else 0.0
+        signal, own = self.signal(chunk)[chunk.band], estimate.output[chunk.band].abs()
+        return min(present, (correlation(signal[:, speaks], own[:, speaks]) - _UNRELATED) / 0.1)
 
 
 def _onsets(source: Source) -> tuple[Tensor, np.ndarray, int]:

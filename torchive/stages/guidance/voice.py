@@ -57,23 +57,23 @@ class Voice(GuidanceKind):
         encoder = default_encoder() if encoder is None else encoder
         return cls(encoder, enroll(encoder, sample - sample.mean(), rate))
 
-    def similarity(self, chunk: Chunk, talker: SourceEstimate) -> float:
-        if not talker.output.any():
+    def similarity(self, chunk: Chunk, estimate: SourceEstimate) -> float:
+        if not estimate.output.any():
             return 0.0
-        if self not in talker.scores:
-            embedding = embed(self.encoder, chunk.sound(talker.output), chunk.rate)
-            talker.scores[self] = float(embedding @ self.embedding)
-        return talker.scores[self]
+        if self not in estimate.scores:
+            embedding = embed(self.encoder, chunk.sound(estimate.output), chunk.rate)
+            estimate.scores[self] = float(embedding @ self.embedding)
+        return estimate.scores[self]
 
-    def fit(self, chunk: Chunk, talker: SourceEstimate) -> float:
-        return self.similarity(chunk, talker) / 0.1
+    def fit(self, chunk: Chunk, estimate: SourceEstimate) -> float:
+        return (self.similarity(chunk, estimate) - self.threshold) / 0.1
 
-    def accepts(self, chunk: Chunk, talker: SourceEstimate) -> bool:
-        return self.similarity(chunk, talker) >= self.threshold
+    def accepts(self, chunk: Chunk, estimate: SourceEstimate) -> bool:
+        return self.similarity(chunk, estimate) >= self.threshold
 
-    def doubt(self, chunk: Chunk, talker: SourceEstimate) -> str:
+    def doubt(self, chunk: Chunk, estimate: SourceEstimate) -> str:
         return (
             "the enrolled voice seems not to be in the recording: the closest talker, who was "
-            f"extracted, has a similarity score of {self.similarity(chunk, talker):.2f}, and "
+            f"extracted, has a similarity score of {self.similarity(chunk, estimate):.2f}, and "
             f"the same person usually scores over {self.threshold:.2f}"
         )

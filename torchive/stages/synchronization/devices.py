@@ -37,7 +37,7 @@ def on_one_clock(files: Sequence[Recording], devices: list[Device], reference: i
     if len(files) == 1 and len(devices) == 1:
         return base
     clocks = {channel: clock for channels, clock in devices for channel in channels}
-    rate, timer = base.sample_rate, _at_rate(base, [0], base.sample_rate)
+    rate, timer = base.sample_rate, at_rate(base, [0], base.sample_rate)
     # The channels of one file and one clock are read together.
     parts: dict[tuple[int, int], list[int]] = {}
     for channel, (file, _) in enumerate(origins):
@@ -45,7 +45,7 @@ def on_one_clock(files: Sequence[Recording], devices: list[Device], reference: i
 
     def pieces() -> Iterator[np.ndarray]:
         buffers = [
-            Buffer(_at_rate(origins[part[0]][0], [origins[c][1] for c in part], rate))
+            Buffer(at_rate(origins[part[0]][0], [origins[c][1] for c in part], rate))
             for part in parts.values()
         ]
         start = 0
@@ -67,7 +67,7 @@ def find_devices(files: Sequence[Recording], reference: int) -> list[Device]:
     """
     origins = _origins(files)
     rate = origins[reference][0].sample_rate
-    mono = [_at_rate(file, [channel], rate) for file, channel in origins]
+    mono = [at_rate(file, [channel], rate) for file, channel in origins]
     others = [channel for channel in range(len(mono)) if channel != reference]
     # If the reference hears nothing, the next channel of its file keeps its time.
     spares = [c for c in others if origins[c][0] is origins[reference][0]][:1]
@@ -92,7 +92,7 @@ def _origins(files: Sequence[Recording]) -> list[tuple[Recording, int]]:
     return [(file, channel) for file in files for channel in range(file.channels)]
 
 
-def _at_rate(file: Recording, channels: list[int], rate: int) -> Recording:
+def at_rate(file: Recording, channels: list[int], rate: int) -> Recording:
     """Return some of a file's channels, resampled from its nominal rate."""
 
     def pieces() -> Iterator[np.ndarray]:

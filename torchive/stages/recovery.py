@@ -1,0 +1,87 @@
+"""Put speech that extraction or denoising removed back into a track."""
+
+from dataclasses import replace
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchive.segments import Span
+from torchive.segments.spans import duration, inside, overlap, spans_of
+from torchive.stages.chunk import Chunk
+from torchive.stages.denoising import Denoiser
+from torchive.stages.extraction import Tracks
+from torchive.stages.imaging import images
+from torchive.stages.lost_speech import find_lost_speech
+from torchive.stages.thresholds import Thresholds
+
+_MARGIN = 0.1  # seconds around lost speech that go back with it
+_MOST_ATTENUATION = 6.0  # decibels. The post-filter may be what removed this speech.
+
+
+def remainder(chunk: Chunk, tracks: Tracks) -> Tensor:
+    """Return what the microphone hears beside the tracks, ``(time,)``."""
+    rest, reference = chunk.microphone.clone(), chunk.live_channel()
+    for samples, channel in zip(tracks.samples, tracks.channels, strict=True):
+        elsewhere = channel != reference and not chunk.isolated
+        rest -= images(chunk, samples, channel)[reference] if elsewhere else samples
+    return rest
+
+
+def with_others(chunk: Chunk, tracks: Tracks) -> Tracks:
+    """Add an empty last track, for the speech that belongs to none of the speakers."""
+    return Tracks(
+        pad(tracks.samples, (0, 0, 0, 1)),
+        [*tracks.channels, chunk.live_channel()],
+        np.pad(tracks.speaks, ((0, 1), (0, 0))),
+        np.pad(tracks.pilots, ((0, 1), (0, 0))),
+    )
+
+
+def with_all_speech(
+    chunk: Chunk, tracks: Tracks, denoiser: Denoiser | None, thresholds: Thresholds
+) -> Tracks:
+    """Add a last track with whatever speech the others lack, even where they are speaking."""
+    rest, tracks = remainder(chunk, tracks), with_others(chunk, tracks)
+    speech = chunk.speech(rest)
+    spans = spans_of(speech > 0.5, chunk.times, chunk.hop)
+    clear = spans_of(speech > thresholds.clear, chunk.times, chunk.hop)
+    if (frames := inside([span for span in spans if overlap([span], clear)], chunk.times)).any():
+        rest = rest if denoiser is None else denoiser(chunk, rest)
+        tracks.samples[-1], tracks.pilots[-1] = rest * chunk.envelope(frames, _MARGIN), frames
+    return tracks
+
+
+def recover(
+    chunk: Chunk, tracks: Tracks, denoiser: Denoiser | None, thresholds: Thresholds, catch_all: bool
+) -> tuple[Tracks, list[Span]]:
+    """Give lost speech back to the track whose speaker is known to speak then.
+
+    Args:
+        catch_all: whether the last track takes the lost speech that is nobody's
+
+    Returns:
+        The tracks, and the spans of the lost speech that is nobody's.
+    """
+    rest = remainder(chunk, tracks)
+    lost = find_lost_speech(chunk, tracks.samples.sum(0), rest, thresholds)
+    owned = np.zeros_like(tracks.speaks)
+    unowned: list[Span] = []
+    for span in lost:
+        frames, least = inside([span], chunk.times), min(duration([span]) / 2, thresholds.turn)
+        for row, speaks in zip(owned, tracks.speaks, strict=True):
+            own = spans_of(frames & speaks, chunk.times, chunk.hop, thresholds.gap)
+            row |= inside([s for s in own if duration([s]) > least], chunk.times, _MARGIN) & frames
+            frames &= ~row
+        left = spans_of(frames, chunk.times, chunk.hop)
+        unowned += [s for s in left if s == span or duration([s]) > min(least, thresholds.gap)]
+    if catch_all:
+        owned[-1] |= inside(unowned, chunk.times)
+    if not owned.any():
+        return tracks, unowned
+    if denoiser is not None:
+        rest = replace(denoiser, max_attenuation=_MOST_ATTENUATION)(chunk, rest)
+    gates = torch.stack([chunk.envelope(row, _MARGIN) for row in owned])
+    samples = tracks.samples + gates * rest
+    return replace(tracks, samples=samples, pilots=np.maximum(tracks.pilots, owned)), unowned

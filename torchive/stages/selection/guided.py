@@ -1,0 +1,230 @@
+"""Select the sources that the user's guidance means, in whatever seats they are."""
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchive.segments.spans import inside, spans_of
+from torchive.stages.chunk import Chunk, Chunks, SourceEstimate
+from torchive.stages.diarization import Diarization, Source, Speaker
+from torchive.stages.extraction import Target
+from torchive.stages.guidance import GuidanceKind, allowed_frames, joint_pilot
+from torchive.stages.guidance.activity import Activity
+from torchive.stages.selection.speakers import Selection, targets_of
+from torchive.stages.thresholds import Thresholds
+
+
+@dataclass(frozen=True, eq=False)
+class Candidate:
+    """A source in one chunk, as the guidance judges it.
+
+    Attributes:
+        speaker: None for an estimate that diarization did not find
+        target: without its spectrograms, unless the recording is a single chunk
+        turns: ``(frame,)``, true where it speaks or only pauses briefly
+        fit: how well it fits beside the chunk's other candidates
+        match: how surely it is the talker, whoever else speaks
+        doubts: the warnings that are due if the talker is no better than this anywhere
+    """
+
+    speaker: Speaker | None
+    target: Target
+    turns: np.ndarray
+    fit: float
+    match: float
+    doubts: list[str]
+
+
+def select_guided(
+    chunks: Chunks, diarization: Diarization, kinds: Sequence[GuidanceKind], thresholds: Thresholds
+) -> Selection:
+    """Judge every source of every chunk, and return the talker's. It warns if guidance misfits."""
+    judged = {chunk.start: _candidates(chunk, diarization, kinds, thresholds) for chunk in chunks}
+    talker = _best_speaker([c for own in judged.values() for c in own], thresholds)
+    chosen = _choose(judged, talker, any(kind.identifies for kind in kinds), thresholds)
+    _warn(judged, chosen, kinds, thresholds)
+
+    def targets(chunk: Chunk) -> list[list[Target]]:
+        found = [candidate.target for candidate in chosen[chunk.start]]
+        if not chunk.whole:
+            masks = diarization.masks(chunk)
+            sources = tuple(t.source for t in found if isinstance(t.source, Source))
+            found = targets_of(chunk, Speaker(sources), masks)
+        return [_obeying(chunk, found, kinds, thresholds)]
+
+    return Selection([talker], targets)
+
+
+def _candidates(
+    chunk: Chunk, diarization: Diarization, kinds: Sequence[GuidanceKind], thresholds: Thresholds
+) -> list[Candidate]:
+    """Return a chunk's sources. In a clip they are extracted in full, and others are tried too."""
+    masks, full = diarization.masks(chunk), chunk.whole and not chunk.isolated
+    found = []
+
+    def add(
+        estimate: SourceEstimate,
+        speaker: Speaker | None = None,
+        target: Target | None = None,
+        lead: float = 0,
+    ) -> None:
+        if target is None or full:
+            source, speaks = target and target.source, _speaks(chunk, estimate)
+            # Only a network improves on a result that it is given as a guide.
+            target = Target(source, speaks, estimate.output.abs(), estimate, not chunk.learned)
+        if target.speaks.any():
+            turns = spans_of(target.speaks, chunk.times, chunk.hop, thresholds.turn)
+            candidate = Candidate(
+                speaker,
+                target if chunk.whole else Target(target.source, target.speaks),
+                inside(turns, chunk.times),
+                lead + sum(kind.fit(chunk, estimate) for kind in kinds),
+                float(np.mean([kind.match(chunk, estimate, target.speaks) for kind in kinds])),
+                [
+                    kind.doubt(chunk, estimate)
+                    for kind in kinds
+                    if not kind.accepts(chunk, estimate)
+                ],
+            )
+            found.append(candidate)
+
+    for speaker in diarization.speakers:
+        for source in speaker.sources:
+            for target in targets_of(chunk, Speaker((source,)), masks):
+                start = target.estimate
+                add(
+                    chunk.solve(target.guide, start) if full or start is None else start,
+                    speaker,
+                    target,
+                )
+    if not full:
+        return found
+    own = chunk.solve(pilot := joint_pilot(chunk, kinds))
+    if chunk.learned:  # Where the fits barely differ, this one is the best on average.
+        add(_settled(chunk, own), lead=thresholds.sure / 2)
+    else:
+        add(chunk.solve((pilot[chunk.band].mean(0) if pilot.ndim == 2 else pilot).square(), own))
+    # Diarization misses a talker who is never the loudest. They are in what the best one leaves.
+    best = max(found, key=lambda candidate: candidate.fit, default=None)
+    other = chunk.solve((best.target.estimate or own if best else own).rest.abs())
+    if chunk.learned and best and sum(kind.fit(chunk, other) for kind in kinds) > best.fit:
+        other = _settled(chunk, _settled(chunk, other))
+    add(other)
+    return found
+
+
+def _settled(chunk: Chunk, estimate: SourceEstimate) -> SourceEstimate:
+    """Extract again from what a fixed filter makes of an estimate, which settles on one talker.
+
+    A filter that changes in time can follow the labels with a blend of two people.
+    """
+    fixed = chunk.mask_beamformer(estimate.mask)
+    return chunk.solve(fixed.output.abs(), fixed)
+
+
+def _speaks(chunk: Chunk, estimate: SourceEstimate) -> np.ndarray:
+    """Return the frames in which an estimate holds speech, and more than a leak of it."""
+    sound = chunk.sound(estimate.output)
+    audible = chunk.decibels(sound) > chunk.decibels(chunk.microphone) - 12
+    return audible & (chunk.speech(sound) > 0.5)
+
+
+def _best_speaker(candidates: list[Candidate], thresholds: Thresholds) -> Speaker | None:
+    """Return the speaker who matches best on average. A brief remark counts for less."""
+
+    def match(speaker: Speaker) -> float:
+        own = [(c.match, c.target.speaks.sum()) for c in candidates if c.speaker == speaker]
+        matches, frames = np.array(own).T
+        return matches @ frames / frames.sum() + min(speaker.speech / thresholds.evidence, 1)
+
+    return max((c.speaker for c in candidates if c.speaker), key=match, default=None)
+
+
+def _choose(
+    judged: dict[int, list[Candidate]],
+    talker: Speaker | None,
+    identifies: bool,
+    thresholds: Thresholds,
+) -> dict[int, list[Candidate]]:
+    """Return each chunk's best candidate, and the good ones that speak at other times.
+
+    A good one matches nearly half as well as the best of the recording. The talker's own sources
+    need less, and nothing at all unless the guidance ``identifies`` the talker in any seat.
+    """
+    best = max((c.match for own in judged.values() for c in own), default=0.0)
+    least = min(best, best / 2) - thresholds.sure
+    favour = 3 * thresholds.sure if identifies else np.inf
+    lead = thresholds.sure if len(judged) > 1 else 0.0
+    chosen: dict[int, list[Candidate]] = {}
+    for start, candidates in judged.items():
+        chosen[start], taken = [], False
+        for c in sorted(candidates, key=lambda c: -c.fit - lead * (c.speaker == talker)):
+            own, speaks = c.speaker is not None and c.speaker == talker, c.target.speaks
+            good = c.match > (least - favour if own else least)
+            if good and (taken & speaks).sum() < thresholds.active * speaks.sum():
+                chosen[start].append(c)
+                taken = taken | c.turns
+    return chosen
+
+
+def _obeying(
+    chunk: Chunk, targets: list[Target], kinds: Sequence[GuidanceKind], thresholds: Thresholds
+) -> list[Target]:
+    """Hold the targets to the labels, and add one for labelled speech that none of them has."""
+    allowed = allowed_frames(chunk, kinds)
+    targets = [t if t.guide is None else replace(t, guide=t.guide * allowed) for t in targets]
+    labels = [kind.labelled(chunk) for kind in kinds if isinstance(kind, Activity)]
+    missing = sum(labels, np.zeros(len(chunk.times))) > sum(target.speaks for target in targets)
+    spans = spans_of(missing, chunk.times, chunk.hop)
+    missing = inside(
+        [s for s in spans if s[1] - s[0] > thresholds.turn or not targets], chunk.times
+    )
+    if missing.any() and not chunk.isolated:
+        guide: Tensor = chunk.x[:, chunk.live_channel()].abs() * torch.from_numpy(missing).to(
+            allowed
+        )
+        targets.append(Target(None, missing, guide))
+    if targets and labels:
+        spoken = sum(target.speaks for target in targets[1:]) == 0
+        targets[0] = replace(targets[0], speaks=targets[0].speaks | (labels[0] & spoken))
+    return targets
+
+
+def _is_rival(candidate: Candidate, talker: Candidate) -> bool:
+    """Tell whether a candidate is another voice than the talker's, for much of the same time."""
+    if 2 * (candidate.target.speaks & talker.target.speaks).sum() < talker.target.speaks.sum():
+        return False
+    first, second = candidate.target.estimate, talker.target.estimate
+    if first is None or second is None:
+        return candidate.speaker != talker.speaker
+    shared = (first.output * second.output.conj()).sum().abs()
+    return bool(3 * shared < first.output.norm() * second.output.norm())
+
+
+def _warn(
+    judged: dict[int, list[Candidate]],
+    chosen: dict[int, list[Candidate]],
+    kinds: Sequence[GuidanceKind],
+    thresholds: Thresholds,
+) -> None:
+    """Say if the guidance doubts all that was chosen, or if labels fit a rival as well."""
+    best = [own[0] for own in chosen.values() if own]
+    if best and all(candidate.doubts for candidate in best):
+        for doubt in max(best, key=lambda candidate: candidate.fit).doubts:
+            warnings.warn(doubt, stacklevel=2)
+    leads = [
+        min(own[0].fit - rival.fit for rival in rivals)
+        for start, own in chosen.items()
+        if (rivals := [c for c in judged[start] if own and _is_rival(c, own[0])])
+    ]
+    if leads and max(leads) < thresholds.sure and all(isinstance(k, Activity) for k in kinds):
+        warnings.warn(
+            "the labels fit two people who speak at once, since they cover nearly all that both "
+            "say, so the output may be the wrong one. Mark the talker's pauses, or add "
+            "--enrollment or --direction.",
+            stacklevel=2,
+        )

@@ -1,1 +1,0 @@
-"""Find the wanted talker, and follow them through a recording."""
