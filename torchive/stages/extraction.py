@@ -99,7 +99,11 @@ class SpeakerExtractor:
 
     def _solve(self, chunk: Chunk, target: Target, frames: np.ndarray) -> SourceEstimate:
         estimate, guide, memory = target.estimate, target.guide, self.memory
-        if target.final and estimate is not None:
+        here = estimate and estimate.reference in (
+            chunk.live_channel(self.channel),
+            *chunk.isolated,
+        )
+        if target.final and estimate is not None and here:
             return estimate
         x = chunk.x if frames.all() else chunk.x[..., frames]
         if guide is not None:
