@@ -201,7 +201,8 @@ def make_experiment():
 
 def describe_surface():
     found = pkgutil.walk_packages(torchive.__path__, "torchive.")
-    modules = [torchive, *(import_module(info.name) for info in found if "._" not in info.name)]
+    public = (info.name for info in found if not re.search(r"\._|^torchive\.stages", info.name))
+    modules = [torchive, *map(import_module, public)]
     names = [f"{m.__name__}.{name}" for m in modules for name in getattr(m, "__all__", ())]
     pages = [ROOT / "README.md", *ROOT.glob("docs/*.md"), *ROOT.glob("configs/*.yaml")]
     text = "\n".join(page.read_text(encoding="utf-8") for page in pages)

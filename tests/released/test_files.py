@@ -19,7 +19,6 @@ from torchive.algorithms import experiments
 from torchive.batch import extract_files
 from torchive.cli import main
 from torchive.pilots.network import PilotNetwork
-from torchive.weights.saving import locate
 
 HERE = Path(__file__).parent
 OUTPUT = Path("batch/out/talk.flac")
@@ -120,7 +119,7 @@ def test_a_command_that_was_run_has_nothing_left_to_do(line, capsys):
     move_in()
     assert main(line.split()) == 0
     said = capsys.readouterr().out
-    is_retrained = "runs/enhanced" in line and locate(None, "postfilter").stem != "postfilter-1"
+    is_retrained = "runs/enhanced" in line  # The default post-filter is a newer one.
     assert ("is up to date" in said, "Wrote" in said) == (not is_retrained, is_retrained)
 
 

@@ -6,6 +6,7 @@ from contextlib import suppress
 from pathlib import Path, PurePosixPath, PureWindowsPath
 
 from torchive.batch.meetings import folded, pattern, reserved_names
+from torchive.batch.settings import BatchSettings
 from torchive.batch.task import Task
 from torchive.io import InputError
 from torchive.io.names import leads_out
@@ -13,10 +14,11 @@ from torchive.io.names import leads_out
 _PROBLEMS_SHOWN = 10
 
 
-def check_outputs(tasks: Sequence[Task], folder: Path, model: object) -> None:
+def check_outputs(tasks: Sequence[Task], folder: Path, settings: BatchSettings) -> None:
     """Raise an error that lists the conflicts, if there are any."""
+    shared = {identity(value) for value in vars(settings).values() if isinstance(value, Path)}
     problems = list(_escapes(tasks, folder))
-    problems = problems or [*_collisions(tasks, folder), *_replaced_inputs(tasks, folder, model)]
+    problems = problems or [*_collisions(tasks, folder), *_replaced_inputs(tasks, folder, shared)]
     if len(problems) == 1:
         raise InputError(f"{problems[0]}. Nothing was written.")
     if problems:
@@ -62,13 +64,13 @@ def _collisions(tasks: Sequence[Task], folder: Path) -> Iterator[str]:
                 )
 
 
-def _replaced_inputs(tasks: Sequence[Task], folder: Path, model: object) -> Iterator[str]:
+def _replaced_inputs(tasks: Sequence[Task], folder: Path, shared: set[object]) -> Iterator[str]:
     outputs, reserved = {task.output: task for task in tasks}, reserved_names(tasks)
     for parent in {PurePosixPath(task.output).parent for task in reserved.values()}:
         with suppress(OSError):
             names = [str(parent / name) for name in sorted(os.listdir(folder / parent))]
             outputs |= {name: task for name in names if (task := reserved.get(pattern(name)))}
-    inputs = input_identities(tasks) | ({identity(model)} if isinstance(model, Path) else set())
+    inputs = input_identities(tasks) | shared
     for output, task in outputs.items():
         if identity(folder / output) in inputs:
             yield (

@@ -29,11 +29,11 @@ def write_indexes(tasks: Sequence[Task], record: Record, staging: Path) -> None:
     """List the outputs that are done, whichever run made them."""
     for index, listed in _by_index(tasks).items():
         folder, lines = record.folder.absolute(), record.lines
-        outputs = [
-            Output(task.utterance, folder / task.output, line["seconds"], line["sample_rate"])
-            for task in listed
-            if (line := lines[task.output])["state"] == "done"
-        ]
+        outputs = []
+        for task in listed:
+            if (line := lines[task.output])["state"] == "done":
+                shape = line["seconds"], line["sample_rate"], len(line.get("channels", [0]))
+                outputs.append(Output(task.utterance, folder / task.output, *shape))
         source = " + ".join(dict.fromkeys(os.path.realpath(t.corpus) for t in listed if t.corpus))
         if (before := lines.get(index.files[0], {}).get("name", source)) != source:
             warnings.warn(

@@ -14,9 +14,9 @@ from torchive.io import InputError, read_labels
 from torchive.io.atomic import write_text
 from torchive.io.labels.nist import format_rttm
 from torchive.io.record import Record, sha256_of
+from torchive.pipeline.results import OTHERS
 from torchive.segments import Segment
 
-OTHERS = "others"  # The track of the speech that belongs to none of the people who were found.
 _FOUND_TRACK = re.compile(r"-(?:speaker[1-9][0-9]*|others)(?=\.\w+\Z)")
 _UNSAFE = re.compile(r'[/\\:*?"<>|\x00-\x1f\x7f-\x9f]|\.\.+')
 _SPEAKER_BYTES = 80
@@ -24,8 +24,9 @@ _SPEAKER_BYTES = 80
 
 def for_each_speaker(task: Task) -> Iterator[Task]:
     """Yield a task for each speaker in the activity file, or without one a task that diarizes."""
-    if (activity := task.guidance.activity) is None:
-        yield replace(task, diarize=True, guidance=GuidanceOptions(), index=None)
+    activity, array = task.guidance.activity, task.guidance.array
+    if activity is None:
+        yield replace(task, diarize=True, guidance=GuidanceOptions(array=array), index=None)
         return
     try:
         speakers = read_labels(activity, recording=task.recording).speakers
@@ -35,7 +36,7 @@ def for_each_speaker(task: Task) -> Iterator[Task]:
         yield replace(task, error=task.error or explain(error))
         return
     for speaker, tag in speaker_tags(list(speakers)).items():
-        guidance = GuidanceOptions(activity=activity, speaker=speaker)
+        guidance = GuidanceOptions(activity=activity, speaker=speaker, array=array)
         yield replace(task, track=tag, guidance=guidance, index=None)
 
 

@@ -17,13 +17,9 @@ if TYPE_CHECKING:
     from torchive.pipeline.models import Models
 
 SHIPPED = Path(torchive.__file__).with_name("weights")
-# Release 0.2.0 hashed the whole folder for a shipped default. These are its digests for pilot-2,
-# postfilter-1 and both, so that its outputs stay current while those weights are the defaults.
-_AS_RELEASED = {
-    "b6d5f996b82e1656": "8465e70a5298a864",
-    "8ed416f1cc259807": "8465e70a5298a864",
-    "92287386a0c79a39": "1786e4122ef4daff",
-}
+# Release 0.2.0 hashed the whole folder for the default model. That digest stands for pilot-2's
+# own, so that the outputs of that release stay current.
+_AS_RELEASED = {"b6d5f996b82e1656": "8465e70a5298a864"}
 
 
 def load(settings: Settings) -> "Models":

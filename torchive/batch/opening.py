@@ -1,5 +1,6 @@
 """A task's microphones and guidance, read from its files."""
 
+from pathlib import Path
 from typing import Any
 
 from torchive.batch.settings import BatchSettings
@@ -13,16 +14,17 @@ _FOREVER = 1e9  # Seconds. It stands for the end of a window that lasts as long 
 
 def open_microphones(task: Task, settings: BatchSettings) -> tuple[list[AudioReader], int]:
     """Return readers of the channels to use, and the place of the reference among those."""
-    files, cut, chosen = task.utterance.mixture, task.utterance.channels, settings.channels
-    used = list(cut or chosen or ()) or None
-    if cut and chosen:
-        if max(chosen) >= len(cut):
-            raise InputError(
-                f"the cut has no channel {max(chosen)}: --channels counts among its {len(cut)}, "
-                "from 0"
-            )
-        used = [cut[channel] for channel in chosen]
-    place = chosen.index(settings.reference(task)) if chosen else settings.reference(task)
+    files, chosen = task.utterance.mixture, settings.channels
+    if settings.loopback and not chosen:
+        present = range(len(task.utterance.channels or range(_channel_count(task, settings))))
+        chosen = tuple(channel for channel in present if channel not in settings.loopback)
+        if not chosen:
+            raise InputError("--playback names all its channels, so no microphone is left")
+    used, place = _in_cut(task, chosen), settings.reference(task)
+    if chosen:
+        if place not in chosen:
+            raise InputError(f"the reference channel is {place}, but its microphones are {chosen}")
+        place = chosen.index(place)
     if settings.sync:
         readers = open_devices(files, used, settings.track)  # The channels keep the files' order.
         numbers = [number for reader in readers for number in reader.numbers]
@@ -38,6 +40,35 @@ def open_microphones(task: Task, settings: BatchSettings) -> tuple[list[AudioRea
             "List them all in that file. `enhance` denoises a single one."
         )
     return [reader], place
+
+
+def open_playback(task: Task, settings: BatchSettings) -> AudioReader | None:
+    """Return a reader of what the loudspeaker played, if that is given."""
+    if isinstance(settings.playback, Path):
+        return open_audio(settings.playback)
+    if not settings.loopback:
+        return None
+    files, channels = task.utterance.mixture, _in_cut(task, settings.loopback)
+    if not settings.sync:
+        return open_audio(files, channels=channels, track=settings.track)
+    first, *others = open_devices(files, channels, settings.track)
+    if others:
+        raise InputError("with --sync, the channels of --playback must all be in one file")
+    return first
+
+
+def _in_cut(task: Task, chosen: tuple[int, ...] | None) -> list[int] | None:
+    """Return the files' numbers for channels that are counted among those of a corpus's cut."""
+    cut = task.utterance.channels
+    if not (cut and chosen):
+        return list(cut or chosen or ()) or None
+    if max(chosen) >= len(cut):
+        raise InputError(f"the cut has no channel {max(chosen)}: its {len(cut)} count from 0")
+    return [cut[channel] for channel in chosen]
+
+
+def _channel_count(task: Task, settings: BatchSettings) -> int:
+    return sum(file.channels for file in open_devices(task.utterance.mixture, None, settings.track))
 
 
 def read_guidance(task: Task, settings: BatchSettings, numbers: tuple[int, ...]) -> dict[str, Any]:
@@ -58,9 +89,7 @@ def read_guidance(task: Task, settings: BatchSettings, numbers: tuple[int, ...])
     if path := task.guidance.array:
         # The file lists all the recording's microphones, those of the cut, or those in use.
         guidance["array"] = array = read_array(path)
-        files = open_devices(task.utterance.mixture, None, settings.track)
-        count = sum(file.channels for file in files)
-        for listed in (range(count), task.utterance.channels or ()):
+        for listed in (range(_channel_count(task, settings)), task.utterance.channels or ()):
             if len(array) == len(listed):
                 return guidance | {"array": array[[listed.index(number) for number in numbers]]}
     return guidance

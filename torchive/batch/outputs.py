@@ -18,6 +18,7 @@ from torchive.io import AudioReader, AudioWriter
 from torchive.io.excerpts import in_frames
 from torchive.io.record import sha256_of
 from torchive.io.report import coarse_curve
+from torchive.pipeline.results import left_out_warning
 
 _OVERRUN = 0.1  # Seconds by which a segment may pass the end of its recording without a warning.
 
@@ -84,6 +85,7 @@ class TrackWriter:
         tasks: Sequence[Task],
         staging: Path,
         source: AudioReader,
+        channels: int,
         settings: BatchSettings,
         unfinished: ExitStack,
     ) -> None:
@@ -99,19 +101,21 @@ class TrackWriter:
         self._current: list[_File] = []
         self._pilot: list[float] = []
         self._done, self._unfinished = 0, unfinished
-        self._stream = None if rate == wanted else soxr.ResampleStream(rate, wanted, 1, "float32")
+        self._stream = None
+        if rate != wanted:
+            self._stream = soxr.ResampleStream(rate, wanted, channels, "float32")
+        self._end = np.zeros((0, channels), np.float32)
 
     def write(self, samples: np.ndarray, pilot: np.ndarray) -> None:
-        """Take the next block of the track, and its evenly spaced pilot."""
+        """Take the next block, ``(time,)`` or ``(channel, time)``, and its evenly spaced pilot."""
         self._pilot += pilot.tolist()
-        if self._stream:
-            samples = self._stream.resample_chunk(np.ascontiguousarray(samples, np.float32))
-        self._cut(samples)
+        block = np.ascontiguousarray(np.atleast_2d(samples).T, np.float32)
+        self._cut(self._stream.resample_chunk(block) if self._stream else block)
 
     def finish(self, details: dict[str, Any]) -> list[Outcome]:
         """Close the files, and return an outcome with these ``details`` for each task."""
         if self._stream:
-            self._cut(self._stream.resample_chunk(np.zeros(0, np.float32), last=True))
+            self._cut(self._stream.resample_chunk(self._end, last=True))
         for file in self._current:
             file.close()
         return [self._outcome(file, details) for file in self._files]
@@ -122,6 +126,7 @@ class TrackWriter:
             file.stack.__exit__(GeneratorExit, GeneratorExit(), None)
 
     def _cut(self, block: np.ndarray) -> None:
+        """Give each file its part of a ``(time, channel)`` block."""
         done, end = self._done, self._done + len(block)
         while self._waiting and self._waiting[-1].start < end:
             self._current.append(self._waiting.pop())
@@ -130,7 +135,7 @@ class TrackWriter:
             if len(piece):
                 if not file.frames:
                     self._unfinished.enter_context(file.stack).enter_context(file.writer)
-                file.writer.write(piece)
+                file.writer.write(piece.T)
                 file.frames += len(piece)
             if file.stop <= end:
                 file.close()
@@ -150,4 +155,14 @@ class TrackWriter:
         first, last = (len(self._pilot) * (file.start + n) / self._done for n in (0, file.frames))
         pilot = coarse_curve(self._pilot[math.floor(first) : math.ceil(last)])
         details = {"seconds": seconds, "sample_rate": rate, "pilot": pilot} | details
+        spans = details["left_out"]
+        details["left_out"] = [
+            (max(a, start), min(b, end)) for a, b in spans if a < end and b > start
+        ]
+        # Labels that ask for one speaker have already said that the others are not wanted.
+        is_chosen = (
+            file.task.guidance.activity or file.task.context.speaker
+        ) and not file.task.track
+        if details["left_out"] and not is_chosen:
+            file.notes.append(left_out_warning(details["left_out"]))
         return Outcome(file.task, staged, sha256_of(staged), details, warnings=tuple(file.notes))

@@ -60,6 +60,8 @@ def plan(tasks: Sequence[Task], stem: str, suffix: str, settings: BatchSettings)
     guide = "none" if settings.wanted == "everyone" else settings.guide
     tasks = [replace(task, suffix=suffix or _own_suffix(task)) for task in tasks]
     tasks = [_guided(task, settings.guidance, guide) for task in tasks]
+    if settings.wanted == "everyone":
+        tasks = [replace(task, guidance=GuidanceOptions()) for task in tasks]
     _check_options_are_used(tasks, settings)
     if settings.wanted == "all_speakers":
         tasks = [track for task in tasks for track in for_each_speaker(task)]
@@ -84,11 +86,14 @@ def _guided(task: Task, defaults: GuidanceOptions, guide: str | None) -> Task:
     for kind, companion in _COMPANIONS.items():
         if guide in (None, kind) and given[kind] is not None:
             used |= {name: given[name] for name in (kind, companion) if name}
+    is_guided = bool(used)
+    if given["direction"] is None:  # The array then serves to find the talker's direction.
+        used["array"] = given["array"]
     guidance = GuidanceOptions(**used)
 
     error = None
     has_turns = guide == "activity" and task.speaker
-    if guide in _COMPANIONS and not used and not has_turns:
+    if guide in _COMPANIONS and not is_guided and not has_turns:
         error = f"--guide {guide} was asked for, but no {guide} is given for it"
     elif guidance.direction is not None and guidance.array is None:
         error = _NO_ARRAY
@@ -99,6 +104,8 @@ def _check_options_are_used(tasks: Sequence[Task], settings: BatchSettings) -> N
     """Refuse an option that would be ignored, because another is missing or contradicts it."""
     flags, guide = settings.guidance.given, settings.guide
     used = {name for task in tasks for name in task.guidance.given}
+    if settings.wanted == "everyone" and "array" in flags:
+        raise ValueError("--array gives each talker's direction, and --everyone has none: drop one")
     choosing = [*flags, *["guide"] * (guide not in (None, "none"))]
     if settings.wanted == "everyone" and choosing:
         raise ValueError(
@@ -121,7 +128,5 @@ def _check_options_are_used(tasks: Sequence[Task], settings: BatchSettings) -> N
         )
     if guide is None and "speaker" in flags and "activity" not in used:
         raise ValueError("--speaker picks a name from a label file: add --activity FILE")
-    if guide is None and "array" in flags and "array" not in used:
-        raise ValueError("--array is used only with a direction: add --direction AZIMUTH")
     if "direction" in used and "array" not in used:
         raise ValueError(_NO_ARRAY)

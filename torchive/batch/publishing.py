@@ -10,6 +10,7 @@ from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property
+from pathlib import Path
 
 from torchive.batch.conflicts import identity, input_identities
 from torchive.batch.meetings import found_tracks
@@ -77,8 +78,9 @@ class Publisher:
                     warnings.warn(note, stacklevel=2)
 
     def _line(self, task: Task) -> Line:
-        settings = self._settings.recorded(task)
-        line = self._record.pending(task.output, task.name, task.inputs, settings)
+        settings, playback = self._settings.recorded(task), self._settings.playback
+        inputs = [*task.inputs, playback] if isinstance(playback, Path) else task.inputs
+        line = self._record.pending(task.output, task.name, inputs, settings)
         return line | {"rttm": task.rttm} if self._belongs_to_rttm(task) else line
 
     def _belongs_to_rttm(self, task: Task) -> bool:
@@ -134,4 +136,6 @@ class Publisher:
             error=line["error"],
             warnings=tuple(line["warnings"]),
             seconds=line.get("seconds"),
+            left_out=tuple((start, end) for start, end in line.get("left_out", ())),
+            azimuth=line.get("azimuth"),
         )

@@ -21,7 +21,7 @@ from torchive.batch.progress import Progress, announce
 from torchive.batch.publishing import Publisher
 from torchive.batch.reporting import report_items
 from torchive.batch.segments import as_jobs
-from torchive.batch.settings import BatchSettings, existing, model_option, plain
+from torchive.batch.settings import BatchSettings, existing, model_option, plain, playback_option
 from torchive.batch.task import FileResult, GuidanceOptions, Task
 from torchive.batch.work import run_job
 from torchive.io import AudioWriter
@@ -74,6 +74,9 @@ def extract_files(
     pilot_network: "str | nn.Module | None" = None,
     track: int | Literal["all"] | None = None,
     loudness: float | None = None,
+    strength: float = 1.0,
+    keep_channels: bool = False,
+    playback: AnyPath | int | Sequence[int] | None = None,
 ) -> list[FileResult]:
     """Extract a talker, or all, from each recording, as ``torchive extract`` does.
 
@@ -95,7 +98,8 @@ def extract_files(
             Speech that belongs to none of them goes to ``NAME-others.wav``.
         enrollment: a sample of the talker's voice.
         direction: azimuth, or azimuth and elevation, in degrees. It needs ``array``.
-        array: a file of microphone positions in metres.
+        array: a file of microphone positions in metres. Without ``direction``, each result gives
+            the talker's ``azimuth``.
         pilot: a close-talk, lapel or throat recording of the talker.
         guide: use only ``"activity"``, ``"enrollment"``, ``"direction"`` or ``"pilot"``, or
             ``"none"``. By default all that is given is used.
@@ -124,6 +128,10 @@ def extract_files(
             instance of it.
         track: the sound track of each file, counted from 0, or ``"all"`` to join them.
         loudness: the integrated loudness that each output is brought to, in LUFS.
+        strength: from 0 to 1, the share of the result in its mix with the original.
+        keep_channels: give the talker at every microphone, and not only at the reference.
+        playback: what a loudspeaker played, whose echo is removed: a file, or the numbers of the
+            recording's own loopback channels, which are then not used as microphones.
 
     Returns:
         One result for each output, in the order of the inputs. An RTTM comes after its tracks.
@@ -162,6 +170,9 @@ def extract_files(
         pilot_network=pilot_network,
         track=valid_track(track),
         loudness=plain(loudness),
+        strength=plain(strength),
+        keep_channels=keep_channels,
+        playback=playback_option(playback),
     )
     if jobs < 0:
         raise ValueError(f"--jobs is a number of processes, and cannot be {jobs}")
@@ -194,7 +205,7 @@ def extract_files(
         kaldi = {task.suffix.lower() for task in tasks if task.index == KALDI}
         if bits is None and kaldi and kaldi <= {".wav", ".flac"}:
             settings = replace(settings, bits=16)  # Kaldi reads only 16-bit samples.
-        check_outputs(tasks, folder, settings.model)
+        check_outputs(tasks, folder, settings)
         check_indexes(tasks, record)
         settings.recorded(tasks[0])  # A network that cannot be built fails before any writing.
         if report is not None:

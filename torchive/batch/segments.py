@@ -29,7 +29,7 @@ def in_context(tasks: Sequence[Task], *, by_turns: bool) -> list[Task]:
         talkers = defaultdict(list)
         for task in segments:
             speaker = task.speaker if by_turns and not task.guidance.activity else None
-            if speaker or task.guidance.given:
+            if speaker or task.guidance.given.keys() - {"array"}:
                 talkers[speaker, repr(task.guidance), task.recording].append(task)
             else:  # Without guidance, the segment gets its own most prominent talker.
                 contexts[id(task)] = Context(task.span or WHOLE)

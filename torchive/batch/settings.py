@@ -49,6 +49,7 @@ class BatchSettings(Settings):
     pilot_network: "str | nn.Module | None" = None
     track: int | Literal["all"] | None = None
     loudness: float | None = None
+    playback: Path | tuple[int, ...] | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -72,18 +73,29 @@ class BatchSettings(Settings):
                     f"the reference channel {reference} is not among the channels {chosen}. Both "
                     "count the recording's own channels from 0."
                 )
+        if both := set(self.loopback) & {reference, *(chosen or ())}:
+            raise ValueError(
+                f"channel {min(both)} is the loudspeaker's signal, according to --playback, so it "
+                "cannot be a microphone too"
+            )
         rate = self.sample_rate
         if rate is not None and count("--sample-rate, in hertz,", rate, MIN_RATE) > MAX_RATE:
             raise ValueError(f"--sample-rate is at most {MAX_RATE} Hz, not {rate}")
+
+    @property
+    def loopback(self) -> tuple[int, ...]:
+        """The recording's channels that hold the playback."""
+        return self.playback if isinstance(self.playback, tuple) else ()
 
     def reference(self, task: Task | None = None) -> int:
         """Return the reference channel: the one asked for, the corpus's, or the first in use."""
         if self.reference_channel is not None and not isinstance(self.reference_channel, str):
             return int(self.reference_channel)
         own = task.utterance.reference if task else None
-        if own is not None and own in (self.channels or [own]):
+        if own is not None and own in (self.channels or [own]) and own not in self.loopback:
             return own
-        return self.channels[0] if self.channels else 0
+        free = set(range(len(self.loopback) + 1)) - set(self.loopback)
+        return self.channels[0] if self.channels else min(free)
 
     @cached_property
     def extractor(self) -> Any:
@@ -161,6 +173,14 @@ def model_option(flag: str, model: Any) -> Any:
             f"{flag} is a path or a torchive.{kind.__name__}, not a {type(model).__name__}.{advice}"
         )
     return model
+
+
+def playback_option(playback: Any) -> Path | tuple[int, ...] | None:
+    """Return the playback's file, or the numbers of its channels."""
+    if playback is None or isinstance(playback, str | os.PathLike):
+        return existing("playback", playback)
+    numbers = tuple(count("a --playback channel", n, 0) for n in np.ravel(playback).tolist())
+    return tuple(dict.fromkeys(numbers)) or None
 
 
 def plain(numbers: Any) -> Any:

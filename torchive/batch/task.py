@@ -144,6 +144,8 @@ class FileResult:
         error: the cause of a failure.
         warnings: what the extraction warned of, in whichever run it took place.
         seconds: the length of the audio, unless it failed or is an RTTM.
+        left_out: when somebody was speaking alone and was removed, in the recording's seconds.
+        azimuth: the talker's direction in degrees, if an array was given without a direction.
     """
 
     name: str
@@ -152,6 +154,8 @@ class FileResult:
     error: str | None = None
     warnings: tuple[str, ...] = ()
     seconds: float | None = None
+    left_out: tuple[Span, ...] = ()
+    azimuth: float | None = None
 
 
 # The tasks of one recording that a worker does together.

@@ -1,5 +1,6 @@
 """One job, from its input files through the pipeline to finished files in the staging folder."""
 
+import math
 import re
 import warnings
 from collections.abc import Iterator, Sequence
@@ -11,8 +12,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from torchive.batch.meetings import OTHERS, with_rttm
-from torchive.batch.opening import open_microphones, read_guidance
+from torchive.batch.meetings import with_rttm
+from torchive.batch.opening import open_microphones, open_playback, read_guidance
 from torchive.batch.outputs import (
     TrackWriter,
     check_span,
@@ -24,10 +25,14 @@ from torchive.batch.segments import passes
 from torchive.batch.settings import BatchSettings
 from torchive.batch.streams import STDIN
 from torchive.batch.task import Advance, Job, Outcome, Task, explain, failure
+from torchive.pipeline.results import OTHERS, Output
+from torchive.segments import Span
+from torchive.segments.spans import duration, overlap, union
 
 if TYPE_CHECKING:
     from torchive.pipeline.models import Models
-    from torchive.pipeline.results import Output
+
+_READS = 4  # Screening and diarization read a long recording about this often.
 
 
 def run_job(settings: BatchSettings, job: Job, staging: Path, advance: Advance) -> list[Outcome]:
@@ -63,19 +68,19 @@ class _OpenJob:
 
         readers, reference = open_microphones(job[0], settings)
         self.settings, self.tell = settings, tell
-        # Of the current pass: its start in the recording, and its seconds read and written.
-        self.start = self.read = self.written = self.done = 0.0
-        self.total = None
-        if length := readers[0].duration:
-            windows = [tasks[0].context.window for tasks in passes(job)]
-            self.total = sum(max(min(end, length) - start, 0) for start, end in windows)
+        # These are seconds: of the passes that are done, and of the current pass.
+        self.done = self.start = self.length = self.read = self.written = 0.0
+        self.duration, self.total = readers[0].duration or math.inf, None
+        if self.duration < math.inf:
+            self.total = sum(self._length(tasks[0].context.window) for tasks in passes(job))
         tell(0, self.total)
         for reader in map(stack.enter_context, readers):
             reader.blocks = partial(self._watched, reader.blocks, reader.sample_rate)  # type: ignore[method-assign]
         own = settings.for_pipeline(job[0])
         own = own if own.nearest else replace(own, reference_channel=reference)
         models = replace(models, extractor=at_channel(models.extractor, reference))
-        self.pipeline = Pipeline(readers, own, models)
+        playback = open_playback(job[0], settings)
+        self.pipeline = Pipeline(readers, own, models, playback and stack.enter_context(playback))
         # The outputs are on the clock of the reference channel, so its file gives the picture.
         self.source = [reader for reader in readers for _ in reader.numbers][reference]
 
@@ -93,53 +98,66 @@ class _OpenJob:
         with warnings.catch_warnings(action="ignore"):
             open_writer(staging / f"0{tasks[0].suffix}", tasks[0], self.source, self.settings)
         self.done += self.written
-        self.start, self.read, self.written = excerpt.start / rate, 0, 0
+        self.start, self.length = excerpt.start / rate, self._length(window)
+        self.read = self.written = 0
         guidance = read_guidance(tasks[0], self.settings, recording.numbers)
         result = self.pipeline.run(Guidance(**guidance), window)
         with ExitStack() as unfinished:
-            writers = []
+            writers, width = [], recording.channels if self.settings.keep_channels else 1
             for output in result.outputs:
                 tracks = [replace(task, track=output.speaker or task.track) for task in tasks]
-                writers.append(TrackWriter(tracks, staging, self.source, self.settings, unfinished))
+                writers.append(
+                    TrackWriter(tracks, staging, self.source, width, self.settings, unfinished)
+                )
             for blocks in result.blocks():
                 for writer, block in zip(writers, blocks, strict=True):
                     writer.write(*block)
                 self.written += blocks[0].samples.shape[-1] / rate
-                self._on_read(0)
+                self._tell_progress()
                 if not staging.is_dir():
                     raise OSError("the run was stopped")
             made = []
+            # The other people of a labelled meeting are not lost, since they have their own files.
+            labelled = union(guidance.get("other_activity") or []) if tasks[0].track else []
             for writer, output in zip(writers, result.outputs, strict=True):
                 if output.speaker == OTHERS and not output.spans:
                     writer.discard()
                 else:
-                    made.append(writer.finish(self._details(output)))
+                    made.append(writer.finish(self._details(output, labelled)))
         return [
             outcome
             for k, task in enumerate(tasks)
             for outcome in with_rttm(task, [own[k] for own in made], staged_path(task, staging))
         ]
 
-    def _details(self, output: "Output") -> dict[str, Any]:
+    def _details(self, output: Output, kept: list[Span]) -> dict[str, Any]:
         """Return what the record keeps of an output, in the recording's own channels and times."""
         channels = [self.pipeline.recording.numbers[place] for place in output.channels]
         details: dict[str, Any] = {"reference_channel": channels[0]}
         if len(channels) > 1:
             details["reference_channels"] = channels
-        if output.speaker:
-            details["spans"] = (self.start + np.array(output.spans)).round(3).tolist()
+        if self.settings.keep_channels:
+            details["channels"] = self.pipeline.recording.numbers
+        if output.azimuth is not None:
+            details["azimuth"] = round(float(output.azimuth), 1)
+        times = {"left_out": [s for s in output.left_out if overlap([s], kept) < duration([s]) / 2]}
+        for name, spans in (times | {"spans": output.spans} if output.speaker else times).items():
+            details[name] = (self.start + np.array(spans)).round(3).tolist()
         return details
+
+    def _length(self, window: Span) -> float:
+        return max(min(window[1], self.duration) - window[0], 0)
 
     def _watched(self, blocks: Any, rate: int, frames: int, start: int = 0) -> Iterator[np.ndarray]:
         for block in blocks(frames, start=start):
             yield block
-            start += block.shape[1]
-            self._on_read(start / rate)
+            self.read += block.shape[1] / rate
+            self._tell_progress()
 
-    def _on_read(self, position: float) -> None:
-        """Count reading as half of the work, because diarization reads before any writing."""
-        self.read = max(self.read, self.written, position - self.start)
-        self.tell(self.done + (self.read + self.written) / 2, self.total)
+    def _tell_progress(self) -> None:
+        """Count the reading that comes before any writing as half of a pass's work."""
+        prepared = max(min(self.read / _READS, self.length), self.written)
+        self.tell(self.done + (prepared + self.written) / 2, self.total)
 
 
 def _for_the_user(outcome: Outcome, notes: list[str], staging: Path) -> Outcome:

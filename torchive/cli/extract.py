@@ -60,6 +60,7 @@ def add_arguments(parser: argparse.ArgumentParser, enhancing: bool = False) -> N
         help="give the talker as this channel hears them; best is their nearest microphone "
         "(default: the first one used, but best for people found without labels)",
     )
+    add("--keep-channels", action="store_true", help="give the talker at every microphone")
     add(
         "--format",
         type=str.lower,
@@ -100,7 +101,11 @@ def add_arguments(parser: argparse.ArgumentParser, enhancing: bool = False) -> N
         metavar="AZIMUTH[,ELEVATION]",
         help="where they are, in degrees; needs --array",
     )
-    add("--array", metavar="FILE", help="the positions of the microphones, in metres")
+    add(
+        "--array",
+        metavar="FILE",
+        help="the positions of the microphones, in metres; without --direction, report the azimuth",
+    )
     add("--pilot", metavar="FILE", help="a close-talk, lapel or throat recording of them")
     add(
         "--guide",
@@ -133,10 +138,24 @@ def add_arguments(parser: argparse.ArgumentParser, enhancing: bool = False) -> N
             help=f"{does} (default: {default})",
         )
     add(
+        "--playback",
+        type=_playback,
+        metavar="FILE|LIST",
+        help="remove a loudspeaker's echo, given what it played: a file, or the input's own "
+        "loopback channels, like 6,7",
+    )
+    add(
+        "--strength",
+        type=float,
+        default=1.0,
+        metavar="0..1",
+        help="mix the result with the original, which 0 gives back (default: 1)",
+    )
+    add(
         "--max-attenuation",
         type=float,
         metavar="DB",
-        help="limit the post-filter, to leave some of the room",
+        help="limit only the post-filter; for a gentler result, use --strength",
     )
     add("--postfilter", metavar="PATH", help="use a post-filter that you trained")
     add("--blind", action="store_true", help="use no network")
@@ -166,7 +185,8 @@ def _summary(results: Sequence[FileResult]) -> list[str]:
     if len(results) <= _OUTPUTS_LISTED:
         for result in results:
             if result.state == "done":
-                length = "" if result.seconds is None else f" ({result.seconds:.1f} s)"
+                azimuth = "" if result.azimuth is None else f", azimuth {result.azimuth:.0f}°"
+                length = "" if result.seconds is None else f" ({result.seconds:.1f} s{azimuth})"
                 lines.append(f"Wrote {result.output}{length}")
             elif result.state == "current":
                 lines.append(f"{result.output} is up to date")
@@ -192,6 +212,10 @@ def _channels(text: str) -> list[int]:
             raise argparse.ArgumentTypeError(f"expected channels like 0,2,4-7, not {text!r}")
         channels += range(int(match[1]), int(match[2] or match[1]) + 1)
     return channels
+
+
+def _playback(text: str) -> str | list[int]:
+    return _channels(text) if re.fullmatch(r"[\d,\s-]+", text) else text
 
 
 def _number_or(word: str) -> Callable[[str], int | str]:
