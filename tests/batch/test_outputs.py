@@ -53,9 +53,9 @@ def test_a_segment_gets_its_own_part_in_the_recordings_time(seen):
 
 
 def test_speech_that_labels_give_to_another_track_is_not_lost(seen):
-    Path("who.txt").write_text("0.9\t2.1\tBo\n7\t9\tAna\n")
+    Path("who.txt").write_text("1.1\t2.1\tBo\n3\t5\tBo\n7\t9\tAna\n")
     bo, ana = sorted(extract("m.wav", activity="who.txt", all_speakers=True), key=str)[::-1]
-    assert (ana.left_out, bo.left_out) == (((4, 6),), ((1, 2), (4, 6))) and ana.warnings
+    assert (ana.left_out, bo.left_out) == (((5.25, 6),), ((1, 2), (4, 6))) and ana.warnings
     (chosen,) = extract("m.wav", activity="who.txt", speaker="Ana")
     assert (chosen.left_out, chosen.warnings) == (((1, 2), (4, 6)), ())
 

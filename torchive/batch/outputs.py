@@ -154,15 +154,12 @@ class TrackWriter:
             )
         first, last = (len(self._pilot) * (file.start + n) / self._done for n in (0, file.frames))
         pilot = coarse_curve(self._pilot[math.floor(first) : math.ceil(last)])
-        details = {"seconds": seconds, "sample_rate": rate, "pilot": pilot} | details
-        spans = details["left_out"]
-        details["left_out"] = [
-            (max(a, start), min(b, end)) for a, b in spans if a < end and b > start
+        lost = [
+            (max(a, start), min(b, end)) for a, b in details["left_out"] if a < end and b > start
         ]
+        own = {"seconds": seconds, "sample_rate": rate, "pilot": pilot, "left_out": lost}
         # Labels that ask for one speaker have already said that the others are not wanted.
-        is_chosen = (
-            file.task.guidance.activity or file.task.context.speaker
-        ) and not file.task.track
-        if details["left_out"] and not is_chosen:
-            file.notes.append(left_out_warning(details["left_out"]))
-        return Outcome(file.task, staged, sha256_of(staged), details, warnings=tuple(file.notes))
+        has_labels = file.task.guidance.activity or file.task.context.speaker
+        if lost and (file.task.track or not has_labels):
+            file.notes.append(left_out_warning(lost))
+        return Outcome(file.task, staged, sha256_of(staged), details | own, None, tuple(file.notes))

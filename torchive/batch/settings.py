@@ -100,7 +100,7 @@ class BatchSettings(Settings):
     @cached_property
     def extractor(self) -> Any:
         """The ``model``, which is built here if its network is the user's own class."""
-        if self.pilot_network is None:
+        if self.pilot_network is None or not isinstance(self.model, Path):
             return self.model
         network = copy.deepcopy(self.pilot_network)  # The saved weights are loaded into it.
         return torchive.OGIVEExtractor.from_pretrained(self.model, pilot_network=network)
@@ -163,7 +163,9 @@ def existing(flag: str, path: str | os.PathLike[str] | None) -> Path | None:
 
 def model_option(flag: str, model: Any) -> Any:
     """Return a model that is given as an instance, a path or the name of a shipped one."""
-    if model is None or isinstance(model, str | os.PathLike):
+    if model is None:
+        return None
+    if isinstance(model, str | os.PathLike):
         shipped = networks.SHIPPED / f"{model}.safetensors"
         return existing(flag, shipped if shipped.exists() and not os.path.exists(model) else model)
     kind = torchive.OGIVEExtractor if flag == "model" else torchive.PostFilter

@@ -7,6 +7,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
 from dataclasses import replace
 from functools import partial
+from itertools import chain
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -27,12 +28,13 @@ from torchive.batch.streams import STDIN
 from torchive.batch.task import Advance, Job, Outcome, Task, explain, failure
 from torchive.pipeline.results import OTHERS, Output
 from torchive.segments import Span
-from torchive.segments.spans import duration, overlap, union
+from torchive.segments.spans import union
 
 if TYPE_CHECKING:
     from torchive.pipeline.models import Models
 
 _READS = 4  # Screening and diarization read a long recording about this often.
+_LABEL_ERROR = 0.25  # Seconds by which a label may miss its speech: NIST's usual collar.
 
 
 def run_job(settings: BatchSettings, job: Job, staging: Path, advance: Advance) -> list[Outcome]:
@@ -118,12 +120,12 @@ class _OpenJob:
                     raise OSError("the run was stopped")
             made = []
             # The other people of a labelled meeting are not lost, since they have their own files.
-            labelled = union(guidance.get("other_activity") or []) if tasks[0].track else []
+            labelled = guidance.get("other_activity") if tasks[0].track else None
             for writer, output in zip(writers, result.outputs, strict=True):
                 if output.speaker == OTHERS and not output.spans:
                     writer.discard()
                 else:
-                    made.append(writer.finish(self._details(output, labelled)))
+                    made.append(writer.finish(self._details(output, labelled or [])))
         return [
             outcome
             for k, task in enumerate(tasks)
@@ -140,7 +142,7 @@ class _OpenJob:
             details["channels"] = self.pipeline.recording.numbers
         if output.azimuth is not None:
             details["azimuth"] = round(float(output.azimuth), 1)
-        times = {"left_out": [s for s in output.left_out if overlap([s], kept) < duration([s]) / 2]}
+        times = {"left_out": _outside(output.left_out, kept)}
         for name, spans in (times | {"spans": output.spans} if output.speaker else times).items():
             details[name] = (self.start + np.array(spans)).round(3).tolist()
         return details
@@ -158,6 +160,14 @@ class _OpenJob:
         """Count the reading that comes before any writing as half of a pass's work."""
         prepared = max(min(self.read / _READS, self.length), self.written)
         self.tell(self.done + (prepared + self.written) / 2, self.total)
+
+
+def _outside(spans: list[Span], labels: list[Span]) -> list[Span]:
+    """Return the parts of the spans that no label covers."""
+    covered = union((start - _LABEL_ERROR, end + _LABEL_ERROR) for start, end in labels)
+    edges = [-math.inf, *chain(*covered), math.inf]
+    gaps = list(zip(edges[::2], edges[1::2], strict=True))
+    return [(max(a, c), min(b, d)) for a, b in spans for c, d in gaps if a < d and b > c]
 
 
 def _for_the_user(outcome: Outcome, notes: list[str], staging: Path) -> Outcome:
