@@ -10,6 +10,8 @@ from scipy.signal import fftconvolve, istft, stft
 import torchive
 from tests.pipeline.scenes import during, snr, voice
 from torchive.io import read_audio
+from torchive.stages import screening
+from torchive.stages.recording import ArrayRecording, Recording
 
 RATE = 8000
 SECONDS = 8
@@ -64,10 +66,11 @@ def playing(channel):
 MOMENTS = [(1, 1.2), (4.5, 4.8)]
 BANG = during(noise(7) * np.exp(-(TIME - 3).clip(0) * 30), [(3, 3.2)], RATE)
 BEEP = during(np.sin(2 * np.pi * 800 * TIME), [(3, 3.3)], RATE)
+HUM = 9 * np.sign(np.sin(314 * TIME))
 # The recording, its fault, the faulty channels, and the new number of the healthy first channel.
 FAULTS = {
     "hiss first": (added(0, 0.3 * noise(4)), "foreign", (0,), 1),
-    "hum": (added(2, 9 * np.sign(np.sin(314 * TIME)) + 0.01 * noise(4)), "foreign", (2,), 0),
+    "hum": (added(2, HUM + 0.01 * noise(4)), "foreign", (2,), 0),
     "another room first": (added(0, 3 * voice(9, SECONDS, 180, RATE)), "foreign", (0,), 1),
     "dead first": (added(0, 0), "dead", (0,), 1),
     "processed first": (added(0, 6 * suppressed(HEALTHY[1])), "processed", (0,), 1),
@@ -83,6 +86,13 @@ FAULTS = {
         (2,),
         0,
     ),
+    "dies": (changed(3, np.where(TIME < 4, HEALTHY[3], 0.1 * noise(4))), "dropouts", (3,), 0),
+    "two hums": (
+        np.vstack([HUM + 0.01 * noise(4), HUM + 0.01 * noise(5), HEALTHY]),
+        "foreign",
+        (0, 1),
+        2,
+    ),
     "clipping": (changed(2, (30 * HEALTHY[2]).clip(-20, 20)), "clipping", (2,), 0),
     "slam": (HEALTHY + 3 * heard(BANG, 8), "bangs", (0, 1, 2, 3), 0),
     "clap": (HEALTHY + 2 * heard(during(BANG, [(3, 3.01)], RATE), 8), "bangs", (0, 1, 2, 3), 0),
@@ -93,8 +103,8 @@ FAULTS = {
 
 
 @pytest.fixture(scope="module")
-def twins():
-    return {b: snr(torchive.extract(HEALTHY, RATE, blind=b), TARGET[0]) for b in (True, False)}
+def twin():
+    return snr(torchive.extract(HEALTHY, RATE), TARGET[0])
 
 
 @pytest.mark.parametrize("name", FAULTS)
@@ -105,13 +115,12 @@ def test_a_fault_is_named(name):
     assert found.reference_channel == reference
 
 
-@pytest.mark.parametrize("blind", [True, False])
 @pytest.mark.parametrize("name", FAULTS)
-def test_the_talker_survives_it(name, blind, twins):
+def test_the_talker_survives_it(name, twin):
     with pytest.warns(UserWarning, match=rf"channel.* {FAULTS[name][2][0]}\b"):
-        output = torchive.extract(FAULTS[name][0].astype("f4"), RATE, blind=blind)
+        output = torchive.extract(FAULTS[name][0].astype("f4"), RATE)
     kept = (TIME < 2.9) | (TIME > 3.4) if FAULTS[name][1] == "bangs" else TIME >= 0
-    assert snr(output[kept], TARGET[0, kept]) > min(twins[blind], 18) - 3
+    assert snr(output[kept], TARGET[0, kept]) > min(twin, 18) - 3
 
 
 def test_the_line_says_which_what_when_and_what_was_done():
@@ -171,7 +180,7 @@ def test_a_lone_word_in_a_quiet_room_is_no_bang(shared_data):
 
 def test_a_raised_voice_is_no_bang():
     shout = during(voice(0, SECONDS, 120, RATE), [(3, 3.5)], RATE)
-    assert torchive.screen((HEALTHY + 2.5 * heard(shout, 1)).astype("f4"), RATE).findings == ()
+    assert torchive.screen((HEALTHY + 7 * heard(shout, 1)).astype("f4"), RATE).findings == ()
 
 
 def test_a_microphone_is_used_while_it_is_good_in_a_long_recording():
@@ -230,3 +239,79 @@ def test_real_arrays_and_a_real_close_talk_microphone_are_healthy(shared_data):
         samples, rate = read_audio(paths)
         # The close-talk file starts a little later than the others, and ends later.
         assert torchive.screen(samples[:, 2000:76000], rate).findings == (), paths
+
+
+def screened(samples, reference=0, leave_out=()):
+    recording = Recording.of(ArrayRecording(samples.astype("f4"), RATE))
+    return screening.screen(recording, reference, leave_out)
+
+
+def test_a_microphone_that_turns_to_hiss_is_used_until_then():
+    found = torchive.screen(FAULTS["dies"][0], RATE)
+    ((start, end),) = found.findings[0].spans
+    assert 3.4 < start <= 4 and end == SECONDS
+    np.testing.assert_allclose(found.waveform[:, : 3 * RATE], HEALTHY[:, : 3 * RATE], atol=1e-4)
+    assert snr(found.waveform[3, 4 * RATE :], HEALTHY[3, 4 * RATE :]) > 10
+
+
+def test_a_pair_far_apart_is_the_array_and_a_stranger_is_said_to_speak():
+    far = np.roll(heard(voice(0, SECONDS, 120, RATE), 21)[0], 120) + 0.5 * heard(noise(2), 22)[0]
+    found = screened(np.stack([voice(9, SECONDS, 180, RATE), HEALTHY[0], far]))
+    assert [(finding.fault, finding.channels) for finding in found.findings] == [("foreign", (0,))]
+    assert (found.reference, found.isolated) == (1, ())
+    assert "with the speech" in found.findings[0].message
+
+
+@pytest.mark.parametrize("hiss", [0, 0.01])
+def test_both_sides_of_a_call_are_kept_as_they_are(hiss):
+    # Each side speaks in only one of the recording's two blocks.
+    first = during(voice(0, 36, 120, RATE), [(1, 15)], RATE) + hiss * noise(1, 36)
+    second = during(voice(5, 36, 210, RATE), [(25, 33)], RATE) + hiss * noise(2, 36)
+    call = np.stack([first, 0.1 * second]).astype("f4")
+    found = screened(call)
+    assert (found.isolated, found.warnings(denoised=True)) == ((0, 1), [])
+    np.testing.assert_array_equal(next(found.recording.blocks(call.shape[1])), call)
+
+
+def test_the_far_side_of_a_call_is_not_cancelled_for_its_echo():
+    near = during(voice(0, SECONDS, 120, RATE), [(0, 5)], RATE) + 0.01 * noise(1)
+    far = during(voice(5, SECONDS, 210, RATE), [(3, 8)], RATE) + 0.01 * noise(2)
+    call = np.stack([near + 0.1 * np.roll(far, 200), far]).astype("f4")
+    assert snr(torchive.screen(call, RATE).waveform, call) > 30
+
+
+def test_a_voice_that_only_one_microphone_hears_is_no_knock():
+    aside = during(voice(5, SECONDS, 210, RATE), [(2, 3.5)], RATE)
+    faulty = changed(1, HEALTHY[1] + 8 * aside)
+    assert snr(torchive.screen(faulty, RATE).waveform[1], faulty[1]) > 15
+
+
+def test_a_channel_can_be_left_out_without_a_finding():
+    found = screened(HEALTHY, leave_out=[0])
+    assert (found.reference, found.findings) == (1, ())
+    samples = next(found.recording.blocks(HEALTHY.shape[1]))
+    np.testing.assert_array_equal(samples, HEALTHY * np.float32([[0], [1], [1], [1]]))
+
+
+def test_a_long_healthy_recording_is_read_once_and_passed_on():
+    _, healthy = scene(70)
+    readings = []
+    recording = Recording(lambda: readings.append(1) or iter([healthy]), RATE, (0, 1, 2, 3))
+    found = screening.screen(recording, 0)
+    assert (len(readings), found.findings, found.seconds) == (1, (), 70)
+    assert found.recording.pieces is recording.pieces
+
+
+def test_speech_next_to_a_slam_is_kept():
+    mended = torchive.screen(FAULTS["slam"][0].astype("f4"), RATE).waveform
+    outside = (TIME < 2.95) | (TIME > 3.25)
+    assert snr(mended[:, outside], HEALTHY[:, outside]) > 20
+    assert snr(mended, HEALTHY) > 12
+
+
+def test_two_seats_are_healthy_and_a_first_input_without_a_microphone_is_not(shared_data):
+    folder = shared_data.parent / "inputs/audio"
+    assert torchive.screen(*read_audio(folder / "two-seats.flac")).findings == ()
+    for name in "hiss-first.flac", "hum-first.flac":
+        (finding,) = torchive.screen(*read_audio(folder / name)).findings
+        assert (finding.fault, finding.channels) == ("foreign", (0,))

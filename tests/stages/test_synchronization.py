@@ -11,7 +11,7 @@ import torchive
 from tests.pipeline.scenes import snr
 from tests.stages.test_screening import RATE, scene
 from torchive.cli import main
-from torchive.stages.recording import ArrayRecording, Recording
+from torchive.stages.recording import ArrayRecording, Recording, recordings
 from torchive.stages.synchronization.devices import find_devices, synchronized
 
 TARGET, ROOM = scene(50)
@@ -65,6 +65,15 @@ def test_a_dropped_buffer_is_found(dropped):
 def test_one_clock_is_left_as_it_is():
     recording = Recording.of(ArrayRecording(TOGETHER, RATE))
     assert synchronized([recording], 2) is recording
+
+
+def test_a_first_file_that_starts_late_is_said_to_cut_the_other_short():
+    late, whole = ArrayRecording(TOGETHER[:2], RATE), ArrayRecording(ROOM[2:], RATE)
+    with pytest.warns(
+        UserWarning, match="first 5.0 s and the last 5.0 s of the file with channel 2"
+    ):
+        synchronized(recordings([late, whole]), 0)
+    assert synchronized(recordings([late, whole]), 2).frames == ROOM.shape[1]
 
 
 def test_sync_wins_back_the_gain_and_its_absence_is_named():

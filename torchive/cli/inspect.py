@@ -9,6 +9,7 @@ from typing import Any
 
 from torchive.batch.inputs import merged_files
 from torchive.batch.task import explain
+from torchive.cli.extract import _number_or
 from torchive.io.names import printable
 from torchive.io.reading import open_devices
 
@@ -20,6 +21,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("files", nargs="+", type=Path, metavar="FILE", help="an audio or video file")
     add("--merge", action="store_true", help="the files are the microphones of one recording")
+    add("--track", type=_number_or("all"), metavar="N|all", help="use this sound track of a film")
     add("--json", action="store_true", help="print JSON")
 
 
@@ -31,7 +33,12 @@ def run(args: argparse.Namespace) -> int:
         found: dict[str, Any] = {"files": list(map(str, paths))}
         try:
             with ExitStack() as stack:
-                found |= inspect([stack.enter_context(reader) for reader in open_devices(paths)])
+                found |= inspect(
+                    [
+                        stack.enter_context(reader)
+                        for reader in open_devices(paths, None, args.track)
+                    ]
+                )
         except (ValueError, OSError) as error:
             found["error"] = explain(error)
             print(printable(f"torchive: error: {found['error']}"), file=sys.stderr)

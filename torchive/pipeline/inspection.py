@@ -8,7 +8,7 @@ import numpy as np
 
 from torchive.stages.recording import Recording, Source, recordings
 from torchive.stages.screening import Finding, screen
-from torchive.stages.synchronization.devices import Device, find_devices, on_one_clock
+from torchive.stages.synchronization.devices import Device, cut_short, find_devices, on_one_clock
 
 _FEW = 4  # samples that can share a channel's peak by chance
 
@@ -34,7 +34,7 @@ def inspect(readers: Sequence[Source]) -> dict[str, Any]:
         "one_clock": len(devices) == 1,
         "clocks": [_clock(device, names) for device in devices],
         "findings": [asdict(finding) for finding in findings],
-        "remarks": screened.remarks(denoised=False),
+        "remarks": cut_short(files, devices, 0) + screened.remarks(denoised=False),
     }
 
 

@@ -67,8 +67,9 @@ class Spectra:
         """From 0 to 1, how far each band stands above its median: ``(channel, frame, band)``."""
         return (self.levels / 4).sigmoid().nan_to_num(0)
 
+    @cached_property
     def coherences(self) -> Tensor:
-        """Return each pair's phase coherence in each stretch, ``(stretch, channel, channel)``.
+        """Each pair's phase coherence in each stretch, ``(stretch, channel, channel)``.
 
         Stretch ``n`` has ``STRETCH`` frames from frame ``n * STRETCH_HOP`` on. It is short enough
         for talkers to stand still and clocks to agree. A pair that is mostly silent gets NaN.

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from torchive.segments import Span
+from torchive.segments.spans import union
 from torchive.stages.screening.channel_selection import Selection
 
 _LEFT_OUT, _REBUILT = "it was left out", "those parts were rebuilt from the other microphones"
@@ -14,10 +15,7 @@ _FAULTS = {
     "foreign": ("shares no sound with the other microphones", _LEFT_OUT),
     "processed": ("seems to be a processed mix of the others", _REBUILT),
     "playback": ("seems to hold what a loudspeaker plays", "that was cancelled from the others"),
-    "clock": (
-        "is on another clock",
-        "it was left out. Pass --sync (sync=True) to line it up and use it",
-    ),
+    "clock": ("is on another clock", f"{_LEFT_OUT}. Pass --sync (sync=True) to use it"),
     "dropouts": ("cuts out", _REBUILT),
     "clipping": ("clips", _REBUILT),
     "gain": ("changes its gain", _REBUILT),
@@ -26,7 +24,7 @@ _FAULTS = {
     "bangs": ("has a loud moment that is not speech", "it was turned down"),
 }
 _SPANS_SHOWN = 4
-_BRIDGED = 0.1  # seconds
+_BRIDGED = 0.1  # Spans that are fewer seconds apart are reported as one.
 
 
 @dataclass(frozen=True)
@@ -68,7 +66,8 @@ def findings(
     groups = defaultdict(list)
     for (fault, channel), times in sorted(spans.items(), key=lambda item: item[0][1]):
         if times:
-            groups[fault, _joined(times), channel in selection.faults].append(channel)
+            joined = tuple((round(a, 2), round(b, 2)) for a, b in union(times, _BRIDGED))
+            groups[fault, joined, channel in selection.faults].append(channel)
     found = []
     for (fault, joined, left_out), channels in groups.items():
         (what, action), names = _FAULTS[fault], tuple(numbers[c] for c in channels)
@@ -78,23 +77,12 @@ def findings(
             action = _LEFT_OUT
         if fault == "foreign" and selection.speaking & set(channels):
             action += " with the speech that it seems to hold"
-        if left_out and reference in channels and selection.array and fault != "offset":
+        if left_out and reference in channels and selection.array:
             who = who if len(names) > 1 else f"the reference channel, {names[0]},"
-            action += (
-                f", so the output is the talker as channel {numbers[selection.array[0]]} hears them"
-            )
+            action += f", so channel {numbers[selection.array[0]]} is the reference"
         message = f"{who} {what} {_when(joined, duration)}: {action}"
         found.append(Finding(names, fault, joined, message))
     return tuple(found)
-
-
-def _joined(spans: list[Span]) -> tuple[Span, ...]:
-    joined: list[Span] = []
-    for start, end in sorted(spans):
-        if joined and start <= joined[-1][1] + _BRIDGED:
-            start, end = joined[-1][0], max(end, joined.pop()[1])
-        joined.append((round(start, 2), round(end, 2)))
-    return tuple(joined)
 
 
 def _when(spans: tuple[Span, ...], duration: float) -> str:

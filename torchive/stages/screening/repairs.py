@@ -2,19 +2,19 @@
 
 import torch
 from torch import Tensor
-from torch.nn.functional import avg_pool1d, pad
+from torch.nn.functional import pad
 
 from torchive.functional.frames import ShortFrames
-from torchive.stages.levels import power, smooth
+from torchive.stages.levels import power, ratio, smooth
 from torchive.stages.screening import thresholds
-from torchive.stages.screening.signals import Bands, at_times, widened
+from torchive.stages.screening.block import Bands, at_times, widened
 
 _ECHO_TAPS = range(-1, 5)  # hops of 64 ms by which a loudspeaker's sound may follow its signal
 
 
 def _long_frames(rate: int) -> ShortFrames:
     """Return an STFT of 256 ms, in which a room's response is about one factor for each bin."""
-    return ShortFrames(4 * rate, 4)
+    return ShortFrames(4 * rate, 4)  # At four times the rate, hops have four times the samples.
 
 
 def regression(covariance: Tensor, moment: Tensor) -> Tensor:
@@ -22,26 +22,6 @@ def regression(covariance: Tensor, moment: Tensor) -> Tensor:
     diagonal = covariance.diagonal(dim1=-2, dim2=-1).real
     loading = 1e-4 * diagonal + 1e-6 * diagonal.mean(-1, keepdim=True) + 1e-20
     return torch.linalg.solve_ex(covariance + torch.diag_embed(loading), moment)[0]
-
-
-def has_rumble(samples: Tensor, rate: int) -> tuple[bool, Tensor]:
-    """Tell whether sound under 20 Hz could pass for a source, and which channels have an offset."""
-    slow = avg_pool1d(samples, min(max(rate // 40, 1), samples.shape[1]))
-    total, below = samples.norm(dim=1).square() / samples.shape[1], slow.square().mean(1)
-    enough = slow.shape[1] * thresholds.OFTEN > 1
-    rumble = enough and bool((below > thresholds.OFTEN * total).any())
-    return rumble, (slow.median(1).values.square() > total / 4) & rumble
-
-
-def without_rumble(samples: Tensor, rate: int) -> Tensor:
-    """Remove what lies below about 25 Hz, with no change of phase. Muted parts stay silent."""
-    margin = min(rate // 4, samples.shape[1] - 1)
-    padded = pad(samples - samples.mean(1, keepdim=True), (margin, margin), "reflect")
-    size = 1 << padded.shape[1].bit_length()
-    rise = ((torch.fft.rfftfreq(size, 1 / rate) - 15) / 20).clamp(0, 1)
-    kept = torch.fft.irfft(torch.fft.rfft(padded, size) * (rise * torch.pi / 2).sin() ** 2, size)
-    moving = widened(samples.diff(dim=1, prepend=samples[:, :1]) != 0, 16)
-    return kept[:, margin : margin + samples.shape[1]] * moving
 
 
 def without_echo(microphones: Tensor, played: Tensor, rate: int) -> Tensor:
@@ -90,3 +70,16 @@ def rebuilt(
     change = frames.synthesize((guess - x)[:, mended].permute(1, 2, 0), samples.shape[1])
     result[mended] += bands.masked(change, faulty[mended].float())
     return result
+
+
+def without_transients(samples: Tensor, peaks: Tensor, during: Tensor, bands: Bands) -> Tensor:
+    """Remove transients by a Wiener filter. Power that rises after their ``peaks`` is speech."""
+    x = bands.frames.analyze(samples)
+    level = power(x)
+    level = ratio(level, level[:, ~during].mean((1, 2), keepdim=True)).mean(0)
+    usual, transient = level[~during].mean(0), smooth(level, 4)
+    for frame in (during & ~peaks).nonzero()[:, 0].tolist():
+        transient[frame] = transient[frame].minimum(transient[frame - 1])
+    speech = usual + (smooth(level, 1) - 3 * transient).clamp_min(0)
+    x[:, during] *= ratio(speech, speech + transient)[during]
+    return bands.frames.synthesize(x, samples.shape[1])

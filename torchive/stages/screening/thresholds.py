@@ -2,41 +2,17 @@
 
 from typing import Final
 
-COHERENT: Final = 0.02
-"""Channels above this coherence share a sound. Microphones metres apart in noise stay above it."""
-
-CLEARLY_COHERENT: Final = 0.15
-"""A sound above this coherence is in the room, however much louder it is on one microphone."""
-
-ONSETS_MATCH: Final = 0.25
-"""Channels whose onsets correlate this well at some lag hold the same sound."""
-
-PREDICTED: Final = 0.8
-"""A channel that keeps this share of its phases' agreement with the others only changed gain."""
-
-DEVIATION: Final = 6.0
-"""Decibels from the level that the other channels predict, beyond which a channel is suspect."""
-
-OFTEN: Final = 0.1
-"""The share of a block, in time or in power, from which a deviation is no accident."""
-
-USELESS: Final = 0.75
-"""A microphone that is faulty for this share of the recording is left out of all of it."""
-
-SPEECH: Final = 0.5
-"""The voice activity detector's probability above which a frame is speech."""
-
-WORD: Final = 0.25
-"""Seconds of speech from which a signal holds speech."""
-
-TRANSIENT: Final = 12.0
-"""Decibels above the loudest tenth of a block, from which a sound may be a slam or a clap."""
-
-OUTWEIGHS: Final = 0.3
-"""The share of a block's energy from which such sounds are turned down."""
-
-LEVEL: Final = 8.0
-"""Decibels from the reference, beyond which a microphone is brought to the reference's level."""
-
-SHORTEST: Final = 1.0
-"""Seconds. A shorter recording is checked only for dead channels and offsets."""
+COHERENT: Final = 0.02  # Channels above this coherence share a sound, even metres apart in noise.
+CLEARLY_COHERENT: Final = 0.15  # Such a sound is in the room, however loud on one microphone.
+ONSETS_MATCH: Final = 0.25  # Channels whose onsets correlate this well hold the same sound.
+PREDICTED: Final = 0.8  # A channel that keeps this share of its phase agreement only changed gain.
+DEVIATION: Final = 6.0  # A level this many dB from what the others predict is suspect.
+SILENCE: Final = 70.0  # A channel this many dB under its loud moments is muted, not just quiet.
+OFTEN: Final = 0.1  # This share of a block, in time or in power, is no accident.
+USELESS: Final = 0.75  # A microphone that is faulty for this share of the time is left out.
+SPEECH: Final = 0.5  # A frame is speech above this probability of the voice activity detector.
+WORD: Final = 0.25  # A signal holds speech if it has so many seconds of it.
+TRANSIENT: Final = 12.0  # A sound this many dB over a block's loudest tenth may be a slam.
+TONAL: Final = 0.92  # A beep has this share of its power within 20 Hz. Vowels reach 0.86.
+LEVEL: Final = 8.0  # A microphone more dB than this from the reference is brought to its level.
+SHORTEST: Final = 1.0  # A recording of fewer seconds is checked only for dead channels and offsets.

@@ -1,6 +1,7 @@
 """Sort channels by their clocks, and resample them onto the reference's."""
 
 import math
+import warnings
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
@@ -12,11 +13,12 @@ from torchive.functional.frames import ShortFrames
 from torchive.stages.recording import Buffer, Recording
 from torchive.stages.synchronization.tracking import Clock, measure
 
-_PIECE = 10  # seconds
+_PIECE = 10  # seconds that are resampled at a time
+_CUT = 0.5  # seconds of another file that may be missing from the output without a warning
 
 
 class Device(NamedTuple):
-    """Channels that share a clock, counted across all files. The reference's is None."""
+    """Channels that share a clock, counted across all files. The reference's clock is None."""
 
     channels: list[int]
     clock: Clock | None
@@ -27,7 +29,35 @@ def synchronized(files: Sequence[Recording], reference: int) -> Recording:
 
     A channel is zero while its device does not record. A lone file on one clock stays as it is.
     """
-    return on_one_clock(files, find_devices(files, reference), reference)
+    devices = find_devices(files, reference)
+    for line in cut_short(files, devices, reference):
+        warnings.warn(line, stacklevel=2)
+    return on_one_clock(files, devices, reference)
+
+
+def cut_short(files: Sequence[Recording], devices: list[Device], reference: int) -> list[str]:
+    """Return a line for each device that records before the reference's file starts, or after."""
+    origins, lines = _origins(files), []
+    base = origins[reference][0]
+    for channels, clock in devices:
+        for file in files:
+            own = [origins[channel][1] for channel in channels if origins[channel][0] is file]
+            if file is base or not own:
+                continue
+            edges = np.array([0, (base.frames or 0) / base.sample_rate])
+            start, end = edges + (clock.lag(edges) if clock else 0)
+            after = file.frames / file.sample_rate - end if file.frames and base.frames else 0
+            parts = [
+                f"{side} {n:.1f} s" for side, n in (("first", start), ("last", after)) if n > _CUT
+            ]
+            if parts:
+                number = file.numbers[own[0]]
+                lines.append(
+                    f"the output is as long as the reference channel's file, so it lacks the "
+                    f"{' and the '.join(parts)} of the file with channel {number}. To keep that, "
+                    f"give that file first, or pass --reference-channel {number}."
+                )
+    return lines
 
 
 def on_one_clock(files: Sequence[Recording], devices: list[Device], reference: int) -> Recording:
@@ -69,7 +99,7 @@ def find_devices(files: Sequence[Recording], reference: int) -> list[Device]:
     rate = origins[reference][0].sample_rate
     mono = [at_rate(file, [channel], rate) for file, channel in origins]
     others = [channel for channel in range(len(mono)) if channel != reference]
-    # If the reference hears nothing, the next channel of its file keeps its time.
+    # If the reference shares no sound with any channel, the next one of its file stands in for it.
     spares = [c for c in others if origins[c][0] is origins[reference][0]][:1]
     for anchor in [reference, *spares]:
         devices = [Device(sorted({reference, anchor}, key=lambda c: c != anchor), None)]
@@ -111,7 +141,7 @@ def at_rate(file: Recording, channels: list[int], rate: int) -> Recording:
 def _retimed(buffer: Buffer, clock: Clock | None, start: int, count: int) -> np.ndarray:
     """Return what a device recorded during some of the reference's samples.
 
-    Each short frame is cut where the clock says, and moved by the rest of a sample in its phase.
+    Each short frame is cut at the nearest sample, and a phase ramp delays it by the fraction.
     """
     if clock is None:
         return buffer.padded(start, start + count)
@@ -123,7 +153,7 @@ def _retimed(buffer: Buffer, clock: Clock | None, start: int, count: int) -> np.
     cut = []
     # After a long jump, the samples between its two sides are not read.
     for run in np.split(firsts, np.flatnonzero(np.abs(np.diff(firsts)) > rate) + 1):
-        low = int(run.min()) - rate // 10  # held for the next piece, whose first frame overlaps
+        low = int(run.min()) - rate // 10  # The next piece's first frame overlaps this one.
         samples = torch.from_numpy(buffer.padded(low, int(run.max()) + size))
         cut.append(samples.unfold(1, size, 1)[:, run - low])
     pieces = torch.cat(cut, 1)

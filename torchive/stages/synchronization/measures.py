@@ -1,4 +1,4 @@
-"""How far one channel lags behind another, and how fast that changes."""
+"""The delay between two channels, and their sampling rate offset (drift)."""
 
 import math
 from typing import NamedTuple
@@ -12,7 +12,7 @@ from torchive.stages.levels import power
 FARTHEST = 0.035
 """Seconds that sound can take from one microphone of a room to another: 12 m."""
 
-_MOST_DRIFT = 250e-6
+_MOST_DRIFT = 250e-6  # the largest sampling rate offset that is searched
 _TOP = 2000.0  # hertz: higher bins would need a finer search
 _LOW_BANDS = 10  # up to 1350 Hz: enough to see a lag that is far too long
 _POOLED = 3  # frames, in which the fastest drift turns the top bin by a fifth of a cycle
@@ -22,7 +22,7 @@ _BETTER = 1.3  # undoing a real drift makes two channels at least this much more
 class Drift(NamedTuple):
     """A channel's delay grows by ``rate`` seconds a second.
 
-    It is ``real`` if that holds in the pauses too, as it does not for a talker who walks.
+    It is ``real`` if it holds throughout, pauses included. A talker who moves does not cause that.
     """
 
     rate: float
@@ -46,12 +46,16 @@ def advanced(cross: Tensor, spectra: Spectra, delays: Tensor) -> Tensor:
 
 
 def delay(cross: Tensor, spectra: Spectra, finer: int = 1) -> tuple[float, float, float]:
-    """Return the delay in a cross-spectrum ``(freq,)``, its peak, and the peak at no delay."""
+    """Return the delay in a cross-spectrum ``(freq,)``, its peak, and the peak at no delay.
+
+    This is generalized cross-correlation (GCC-PHAT; Knapp and Carter, 1976).
+    """
     size = finer << (2 * (spectra.first + len(cross))).bit_length()
     spectrum = torch.nn.functional.pad(cross, (spectra.first, 0))
     curve = torch.fft.ifft(spectrum, size, norm="forward")
     step = 2 * spectra.hop / spectra.rate / size
-    # A fine search is against a template, whose phase is right. A microphone's may be inverted.
+    # A coarse search ignores the sign, since a microphone's polarity may be inverted. A fine search
+    # is against a template of the same pair, which has the same polarity.
     curve = curve.real if finer > 1 else curve.abs()
     best, near = int(curve.argmax()), max(round(1e-4 / step), 1)
     before, peak, after = (float(curve[(best + k) % size]) for k in (-1, 0, 1))
@@ -77,21 +81,21 @@ def drifts(spectra: Spectra, channels: list[int], reference: int) -> list[Drift]
     rates = step * torch.arange(-reach, reach + 1)
     angle = 2 * math.pi * frequencies[:bins, None, None] * (times[:, None] * rates)
     turns = torch.complex(angle.cos(), angle.sin())
-    halves = zip(parts.permute(2, 0, 1).chunk(2, 2), turns.chunk(2, 1), strict=True)
-    early, late = (part @ turn for part, turn in halves)
+    thirds = zip(parts.permute(2, 0, 1).tensor_split(3, 2), turns.tensor_split(3, 1), strict=True)
+    sums = [part @ turn for part, turn in thirds]
     chance = power(parts).sum((1, 2)).view(2, -1).T
-    scores, *in_halves = (
-        power(sums).sum(0).unflatten(0, (2, -1)).unbind(1) for sums in (early + late, early, late)
+    scores, *in_thirds = (
+        power(x).sum(0).unflatten(0, (2, -1)).unbind(1) for x in (torch.stack(sums).sum(0), *sums)
     )  # For each channel, a score has the shape (loud or quiet, rate).
 
     found = []
-    for own, floor, *both in zip(scores, chance, *in_halves, strict=True):
+    for own, floor, *each in zip(scores, chance, *in_thirds, strict=True):
         best = int(own.sum(0)[1:-1].argmax()) + 1
         before, peak, after = own.sum(0)[best - 1 : best + 2].tolist()
         shift = (before - after) / (2 * (before - 2 * peak + after) - 1e-20)
         real = bool((own[:, best] > _BETTER * own[:, reach].maximum(floor)).all())
-        # A sound that moves to another seat also turns the phase, but only once.
-        real = real and all(half[:, best].sum() > half[:, reach].sum() for half in both)
+        # A sound that moves to another seat also turns the phase, but not all the time.
+        real = real and all(third[:, best].sum() > third[:, reach].sum() for third in each)
         found.append(Drift(float(rates[best]) + step * max(min(shift, 1), -1), real))
     return found
 
@@ -102,7 +106,7 @@ def on_other_clocks(spectra: Spectra, channels: list[int], reference: int) -> li
     for channel, drift in zip(channels, drifts(spectra, channels, reference), strict=True):
         total = cross_phases(spectra, channel, reference, _LOW_BANDS).sum(0)
         lag, peak, _ = delay(total, spectra)
-        clear = peak > 6 * float(total.norm())  # chance reaches about three times the norm
+        clear = peak > 6 * float(total.norm())  # Chance peaks reach three times the norm.
         if drift.real or (clear and abs(lag) > FARTHEST):
             others.append(channel)
     return others

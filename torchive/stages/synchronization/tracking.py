@@ -13,8 +13,8 @@ from torchive.stages.recording import Buffer, Recording
 from torchive.stages.synchronization.measures import FARTHEST, advanced, cross_phases, delay, drifts
 
 _STEP = 10  # seconds from one measurement to the next
-_CLEAR = 6.0  # times a cross-spectrum's norm, which a chance peak reaches half of
-_FAMILIAR = 0.35  # likeness to the room's cross-spectrum so far, from which a delay is believed
+_CLEAR = 6.0  # A real peak is so many times a cross-spectrum's norm; chance reaches about three.
+_SIMILAR = 0.35  # A delay is believed if the cross-spectrum is this similar to the earlier ones.
 _WANDER = 3e-4  # seconds by which a clock can stray from its prediction in a step
 _JUMP = 2.5e-3  # seconds: the smallest buffer that a device drops
 _SMOOTHING = 6  # steps on either side through which a line is fitted
@@ -48,7 +48,7 @@ def measure(own: Recording, reference: Recording) -> Clock | None:
     signs = (
         set() if clock is None else {size > 0 for _, size in clock.jumps if abs(size) < FARTHEST}
     )
-    # Small jumps to and fro are talkers who take turns, not buffers.
+    # Dropped buffers all shift the lag one way. Small jumps both ways are talkers taking turns.
     return _Tracker(own, reference, FARTHEST).run() if len(signs) > 1 else clock
 
 
@@ -62,12 +62,12 @@ class _Run:
 
 
 class _Tracker:
-    """Predicts each step's lag, and corrects it by the cross-spectrum that the room has had."""
+    """Predicts each step's lag, and corrects it against a template: the earlier cross-spectra."""
 
     def __init__(self, own: Recording, reference: Recording, least_jump: float) -> None:
         self.own, self.buffers = own, (Buffer(reference), Buffer(own))
         self.rate, self.least_jump = reference.sample_rate, least_jump
-        self.time = self.lag = self.drift = 0.0  # the prediction is a line through this point
+        self.time = self.lag = self.drift = 0.0  # The prediction is a line through this point.
         self.drifting = False
         self.runs = [_Run(-np.inf)]
 
@@ -87,7 +87,7 @@ class _Tracker:
         """Return the reference and the channel, the latter read ``lag`` later, to a sample."""
         rows, count = [], (stop - start) * self.rate
         for buffer, shift in zip(self.buffers, (0, round(lag * self.rate)), strict=True):
-            # A step more is read, and so held, for the look back that a jump needs.
+            # The buffer keeps one earlier step, because locating a jump looks back that far.
             back = (2 * _STEP - (stop - start) + bool(shift)) * self.rate
             first = start * self.rate + shift
             rows.append(buffer.padded(first - back, first + count)[0, back:])
@@ -143,13 +143,13 @@ class _Tracker:
             scale = float(total.norm() * template.norm()) + 1e-20
             return jump + error, peak / scale, at_zero / scale
 
-        error, likeness, unmoved = compare(0.0)
+        error, similarity, unmoved = compare(0.0)
         middle = start + _STEP / 2
         predicted = self.lag + self.drift * (middle - self.time)
-        if likeness < _FAMILIAR and (found := self._search(start, start + _STEP)) is not None:
-            error, likeness, _ = compare(found - predicted)
-        jumped = abs(error) > self.least_jump and likeness > 2 * unmoved
-        if likeness > _FAMILIAR and (jumped or abs(error) < _WANDER):
+        if similarity < _SIMILAR and (found := self._search(start, start + _STEP)) is not None:
+            error, similarity, _ = compare(found - predicted)
+        jumped = abs(error) > self.least_jump and similarity > 2 * unmoved
+        if similarity > _SIMILAR and (jumped or abs(error) < _WANDER):
             if jumped:
                 self.runs.append(_Run(self._locate(start, error, template)))
             run = self.runs[-1]
@@ -161,7 +161,7 @@ class _Tracker:
         return 0.9 * template + self._cross(start, start + _STEP)[0].sum(0)
 
     def _locate(self, start: int, jump: float, template: Tensor) -> float:
-        """Return the time, in this step or the last, from which a jump fits the room better."""
+        """Return the time, in this step or the last, from which a jump fits the template better."""
         first = max(start - _STEP, 0)
         (before, spectra), (after, _) = (self._cross(first, start + _STEP, j) for j in (0, jump))
         lead = ((before - after) @ template.conj()).real.cumsum(0)
