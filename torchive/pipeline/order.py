@@ -107,14 +107,14 @@ class Pipeline:
     def _select(self, chunks: Chunks, guidance: Guidance) -> Selection:
         settings, limits = self.settings, self.thresholds
         encoder = guidance.encoder or settings.encoder
-        array = (
-            None if guidance.array is None else check_array(guidance.array, self.recording.channels)
-        )
+        array = guidance.array
+        array = None if array is None else check_array(array, self.recording.channels)
         diarized = partial(diarize, chunks, limits, settings.speakers, encoder, array)
         if settings.wanted != "talker":
             return select_speakers(diarized())
         with opened(guidance) as guidance:
-            if kinds := kinds_of(guidance, chunks.recording):
+            kinds = kinds_of(guidance, chunks.recording)
+            if kinds and len(chunks.isolated) != 1:  # A lone microphone leaves nothing to choose.
                 return select_guided(chunks, diarized(), kinds, limits)
         return select_prominent(chunks, diarized, limits, settings.nearest)
 

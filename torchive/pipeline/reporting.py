@@ -13,6 +13,7 @@ from torchive.stages.localization import Localizer
 from torchive.stages.screening import Screened
 from torchive.stages.selection import Selection
 
+_REMOVING = 0.68  # At a lower strength, the original keeps all speech within 10 dB.
 _JUDGED = 3.0  # seconds. A shorter clip may be one brief word, which the detector can miss.
 
 
@@ -32,6 +33,7 @@ class Report:
         guidance: Guidance,
     ) -> None:
         self.wanted, self.seconds = settings.wanted, screened.seconds
+        self.removes = settings.strength > _REMOVING
         self.has_speech = screened.silent or self.wanted == "all_speakers"
         for line in screened.warnings(bool(settings.denoise)):
             warnings.warn(line, stacklevel=2)
@@ -57,7 +59,7 @@ class Report:
         last = self.outputs[-1]
         lost = [(max(start, 0.0), min(end, self.seconds)) for start, end in lost]
         if self.wanted == "talker":
-            last.left_out = _rounded(union(last.left_out + lost))
+            last.left_out = _rounded(union(last.left_out + lost * self.removes))
         else:
             last.spans = _rounded(union(last.spans + lost))
         self.has_speech = self.has_speech or chunk.speech(tracks.samples.sum(0)).max() > 0.9

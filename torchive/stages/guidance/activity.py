@@ -84,7 +84,6 @@ class Activity(GuidanceKind):
         return self._frames(chunk)[0]
 
     def labelled(self, chunk: Chunk) -> np.ndarray:
-        """Return the frames that the labels give to the talker."""
         return (self.weights(chunk).numpy() > 0.5) & (self.spans is not None)
 
     def fit(self, chunk: Chunk, estimate: SourceEstimate) -> float:

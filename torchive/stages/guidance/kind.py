@@ -16,6 +16,10 @@ class GuidanceKind:
         """Return ``(frame,)`` in 0..1: when the talker may be speaking."""
         return None
 
+    def labelled(self, chunk: Chunk) -> np.ndarray:
+        """Return ``(frame,)``, true where the talker is known to speak."""
+        return np.zeros(len(chunk.times), bool)
+
     def signal(self, chunk: Chunk) -> Tensor | None:
         """Return a ``(freq, frame)`` magnitude in which the talker dominates."""
         return None

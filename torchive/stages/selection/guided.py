@@ -5,8 +5,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-import torch
-from torch import Tensor
 
 from torchive.segments.spans import inside, spans_of
 from torchive.stages.chunk import Chunk, Chunks, SourceEstimate
@@ -177,20 +175,16 @@ def _obeying(
     """Hold the targets to the labels, and add one for labelled speech that none of them has."""
     allowed = allowed_frames(chunk, kinds)
     targets = [t if t.guide is None else replace(t, guide=t.guide * allowed) for t in targets]
-    labels = [kind.labelled(chunk) for kind in kinds if isinstance(kind, Activity)]
-    missing = sum(labels, np.zeros(len(chunk.times))) > sum(target.speaks for target in targets)
+    labelled = np.any([kind.labelled(chunk) for kind in kinds], 0)
+    missing = labelled & ~np.any([target.speaks for target in targets], 0)
     spans = spans_of(missing, chunk.times, chunk.hop)
-    missing = inside(
-        [s for s in spans if s[1] - s[0] > thresholds.turn or not targets], chunk.times
-    )
-    if missing.any() and not chunk.isolated:
-        guide: Tensor = chunk.x[:, chunk.live_channel()].abs() * torch.from_numpy(missing).to(
-            allowed
-        )
-        targets.append(Target(None, missing, guide))
-    if targets and labels:
-        spoken = sum(target.speaks for target in targets[1:]) == 0
-        targets[0] = replace(targets[0], speaks=targets[0].speaks | (labels[0] & spoken))
+    spans = [(start, end) for start, end in spans if end - start > thresholds.turn or not targets]
+    if spans and not chunk.isolated:
+        missing, heard = inside(spans, chunk.times), chunk.x[:, chunk.live_channel()].abs()
+        targets.append(Target(None, missing, heard * heard.new_tensor(missing)))
+    if targets:  # The first target has all the labelled frames that are no other's.
+        labelled &= ~np.any([target.speaks for target in targets[1:]], 0)
+        targets[0] = replace(targets[0], speaks=targets[0].speaks | labelled)
     return targets
 
 

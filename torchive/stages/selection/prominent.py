@@ -39,7 +39,9 @@ def select_prominent(
     if not (speakers := _foreground(diarization.speakers, thresholds)):
         return alone
     if chunks.isolated:
-        return select_speakers(diarization, speakers[:1])
+        reference = next(iter(chunks)).live_channel()
+        own = [speaker for speaker in speakers if speaker.sources[0].channel == reference]
+        return select_speakers(diarization, own or speakers[:1])
 
     onset = speakers[0].spans[0][0]
     chunk = next(c for c in chunks if c.last or c.times[-1] > onset + 2 * thresholds.evidence)
