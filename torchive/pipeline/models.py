@@ -60,6 +60,8 @@ class Models:
 
 def load_models(settings: Settings, extractor: OGIVEExtractor | None = None) -> Models:
     """Load what the settings name. A given extractor is used as it is, and sets the device."""
+    if isinstance(settings.model, OGIVEExtractor) and _is_ready(settings.model, settings.device):
+        extractor = settings.model
     if extractor is None:
         extractor = load_extractor(
             blind=settings.blind, model=settings.model, device=settings.device
@@ -67,6 +69,13 @@ def load_models(settings: Settings, extractor: OGIVEExtractor | None = None) -> 
     device = next(chain(extractor.parameters(), extractor.buffers()), torch.empty(0)).device
     dereverberator, denoiser = choose_dereverberator(settings.dereverb), None
     if postfilter := choose_postfilter(settings.postfilter or settings.denoise, None):
-        postfilter = copy.deepcopy(postfilter).to(device).eval()
+        if not _is_ready(postfilter, device):
+            postfilter = copy.deepcopy(postfilter).to(device).eval()
         denoiser = Denoiser(postfilter, dereverberator is not None, settings.max_attenuation)
     return Models(extractor, dereverberator, denoiser, device)
+
+
+def _is_ready(module: torch.nn.Module, device: str | torch.device) -> bool:
+    """Tell whether a user's module can run as it is, without the cost of a copy."""
+    devices = {tensor.device for tensor in chain(module.parameters(), module.buffers())}
+    return not module.training and devices == {torch.device(device)}

@@ -14,6 +14,7 @@ from torchive.stages.screening import Screened
 from torchive.stages.selection import Selection
 
 _REMOVING = 0.68  # At a lower strength, the original keeps all speech within 10 dB.
+_SURELY = 0.9  # the speech probability that some frame must reach
 _JUDGED = 3.0  # seconds. A shorter clip may be one brief word, which the detector can miss.
 
 
@@ -62,7 +63,11 @@ class Report:
             last.left_out = _rounded(union(last.left_out + lost * self.removes))
         else:
             last.spans = _rounded(union(last.spans + lost))
-        self.has_speech = self.has_speech or chunk.speech(tracks.samples.sum(0)).max() > 0.9
+        self.has_speech = (
+            self.has_speech
+            or chunk.microphone_speech.max() > _SURELY
+            or chunk.speech(tracks.samples.sum(0)).max() > _SURELY
+        )
         for output, localizer, samples in zip(
             self.outputs, self.localizers, tracks.samples, strict=False
         ):

@@ -96,7 +96,7 @@ class Chunk:
     @cached_property
     def x(self) -> Tensor:
         """The STFT, ``(freq, channel, frame)``."""
-        return self.module.analyze(self.waveform[None])[0]
+        return self.module.analyze(self.waveform[None])[0].contiguous()
 
     @cached_property
     def mixture(self) -> Mixture:

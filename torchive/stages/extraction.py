@@ -87,13 +87,15 @@ class SpeakerExtractor:
         owners = np.argmax(
             [pilot, *(c * (1 + p) for c, p in zip(contexts, presence, strict=True))], 0
         )
+        pause = owners == 0
         for number, (target, context) in enumerate(zip(targets, contexts, strict=True), 1):
             if (own := owners == number).any():
                 estimate = self._solve(chunk, target, context)
-                output[:, own] = estimate.output[:, own[context]]
+                output[:, own] = _part(estimate.output, own[context])
                 pilot[own] = estimate.pilot.cpu().numpy()[own[context]]
-                self._remember(chunk, target, output, own & target.speaks)
-        if (pause := owners == 0).any() and self.memory is not None:
+                if pause.any() or not chunk.last:
+                    self._remember(chunk, target, output, own & target.speaks)
+        if pause.any() and self.memory is not None:
             output[:, pause] = self._pause(chunk, self.memory, pause)
         return output, pilot
 
@@ -105,16 +107,16 @@ class SpeakerExtractor:
         )
         if target.final and estimate is not None and here:
             return estimate
-        x = chunk.x if frames.all() else chunk.x[..., frames]
+        x = _part(chunk.x, frames)
         if guide is not None:
-            guide = guide[:, frames]
+            guide = _part(guide, frames)
             if memory is not None and memory.source == target.source:
                 x, guide = torch.cat([memory.x, x], -1), torch.cat([memory.output.abs(), guide], -1)
         solved = chunk.solve(guide, estimate, x, self.channel)
         return solved.part(slice(-int(frames.sum()), None))
 
     def _remember(self, chunk: Chunk, target: Target, output: Tensor, frames: np.ndarray) -> None:
-        parts, old = [(chunk.x[..., frames], output[:, frames])], self.memory
+        parts, old = [(_part(chunk.x, frames), _part(output, frames))], self.memory
         if old is not None and (old.source == target.source or not frames.any()):
             parts.insert(0, (old.x, old.output))
         kept = slice(-round(_MEMORY / chunk.hop), None)
@@ -123,11 +125,18 @@ class SpeakerExtractor:
 
     def _pause(self, chunk: Chunk, memory: _Memory, frames: np.ndarray) -> Tensor:
         """Filter a pause so as to cancel it, but to pass a word from the remembered place."""
-        x = chunk.x[..., frames]
+        x = _part(chunk.x, frames)
         mixture = Mixture(torch.cat([memory.x, x], -1)[None], None, self.channel)
         wanted = torch.nn.functional.pad(memory.output, (0, x.shape[-1]))
         separating = mixture.nearest_filter(fn.rescaled(wanted[None], 1 / mixture.peaks))[0]
         return fn.apply_filter(separating, x)
+
+
+def _part(values: Tensor, frames: np.ndarray) -> Tensor:
+    """Return some of the frames. Copying whole runs of them is faster than indexing."""
+    edges = np.flatnonzero(np.diff(frames, prepend=False, append=False)).reshape(-1, 2)
+    runs = [values[..., start:stop] for start, stop in edges]
+    return values if frames.all() else torch.cat([values[..., :0], *runs], -1)
 
 
 def in_context(chunk: Chunk, target: Target) -> np.ndarray:

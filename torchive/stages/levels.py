@@ -1,13 +1,17 @@
-"""Small measures of signals that several kinds of guidance share."""
+"""Small measures of signals that several stages share."""
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchive.kernels import ops
+
 
 def power(x: Tensor) -> Tensor:
     """Return ``|x|²`` of a complex tensor."""
-    return x.real.square() + x.imag.square()
+    if x.is_contiguous() and x.numel() and x.ndim > 2:  # The kernel is several times as fast.
+        return ops.power(x.view(1, -1, x.shape[-1])).view(x.shape)
+    return torch.addcmul(x.real.square(), x.imag, x.imag)
 
 
 def ratio(numerator: Tensor, denominator: Tensor) -> Tensor:

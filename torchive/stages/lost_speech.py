@@ -26,8 +26,10 @@ def find_lost_speech(
         kept: ``(time,)``, the sum of the outputs
         removed: ``(time,)``, the rest of the microphone's signal
     """
-    speech = chunk.speech(removed)
     excess = _excess(chunk, kept, removed, thresholds.gap / 2)
+    if not ((excess > thresholds.lost) & (chunk.microphone_speech > 0.5)).any():
+        return []
+    speech = chunk.speech(removed)
     audible = (speech > 1 - thresholds.clear) & (excess > -_RESIDUE)
     lost = (speech > 0.5) & (excess > thresholds.lost)
     sure = (speech > thresholds.clear) & (chunk.microphone_speech > 0.5)

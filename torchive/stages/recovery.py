@@ -80,8 +80,9 @@ def recover(
         owned[-1] |= inside(unowned, chunk.times)
     if not owned.any():
         return tracks, unowned
-    if denoiser is not None:
-        rest = replace(denoiser, max_attenuation=_MOST_ATTENUATION)(chunk, rest)
     gates = torch.stack([chunk.envelope(row, _MARGIN) for row in owned])
+    if denoiser is not None:
+        gentle, used = replace(denoiser, max_attenuation=_MOST_ATTENUATION), gates.any(0)
+        rest[used] = gentle(chunk, rest[used])
     samples = tracks.samples + gates * rest
     return replace(tracks, samples=samples, pilots=np.maximum(tracks.pilots, owned)), unowned

@@ -20,7 +20,12 @@ _HIGHEST = 8000  # hertz; above it, a mask is the frame's share
 
 def unit(x: Tensor) -> Tensor:
     """Scale each point of ``(freq, channel, frame)`` to a length of one."""
-    return x * (power(x).sum(1, keepdim=True) + 1e-30).rsqrt()
+    return _times(x, (power(x).sum(1, keepdim=True) + 1e-30).rsqrt())
+
+
+def _times(x: Tensor, gains: Tensor) -> Tensor:
+    """Multiply by real gains, without the cost of making them complex."""
+    return torch.view_as_complex(torch.view_as_real(x) * gains[..., None])
 
 
 class CACGMM:
@@ -69,9 +74,11 @@ def masks(chunk: Chunk, shares: Tensor) -> Tensor:
     """Return ``(source, freq, frame)`` masks, given each source's share of a chunk's frames."""
     bins = int((chunk.frequencies <= _HIGHEST).sum())
     x = chunk.x[:bins, :: -(-chunk.x.shape[1] // MOST_CHANNELS)].to(torch.complex64).contiguous()
-    x = x * (power(x).mean((0, 2), keepdim=True) + 1e-30).rsqrt()
-    level = power(x).sum(1)
-    model = CACGMM(unit(x), ratio(level, level + 0.1 * level.mean(-1, keepdim=True)))
+    points = power(x)
+    gains = (points.mean((0, 2), keepdim=True) + 1e-30).reciprocal()  # Channels count alike.
+    level = (points * gains).sum(1)
+    directions = _times(x, gains.sqrt() * (level[:, None] + 1e-30).rsqrt())
+    model = CACGMM(directions, ratio(level, level + 0.1 * level.mean(-1, keepdim=True)))
     shares = shares.to(level)
     background = model.scatter(torch.full_like(level[0], 1 / model.frames), torch.ones_like(level))
     scatters = torch.stack([model.scatter(share**3) for share in shares])  # the purest frames

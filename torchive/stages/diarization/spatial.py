@@ -11,7 +11,9 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
+from torchive.functional.frames import Spectrogram
 from torchive.stages.chunk import Chunk
 from torchive.stages.diarization.cacgmm import CACGMM, MOST_CHANNELS, unit
 from torchive.stages.levels import power, ratio, smooth
@@ -35,8 +37,14 @@ def sampled_bins(chunk: Chunk) -> slice:
 
 def _sampled(chunk: Chunk) -> Tensor:
     """Return those bins of up to eight channels, in every second frame."""
-    x = chunk.x[sampled_bins(chunk), :: -(-len(chunk.waveform) // MOST_CHANNELS), ::STRIDE]
-    return x.to("cpu", torch.complex64).contiguous()
+    channels, stft = slice(None, None, -(-len(chunk.waveform) // MOST_CHANNELS)), chunk.module.stft
+    if chunk.whole:
+        x = chunk.x[:, channels, ::STRIDE]
+    else:  # The passes over a long recording would each compute the whole STFT again.
+        waveform = pad(chunk.waveform[channels], (0, stft.n_fft)).cpu()
+        x = Spectrogram(stft.n_fft, STRIDE * stft.hop_length)(waveform).transpose(0, 1)
+        x = x[..., : len(chunk.times[::STRIDE])]
+    return x[sampled_bins(chunk)].to("cpu", torch.complex64).contiguous()
 
 
 def _in_bands(values: Tensor) -> Tensor:

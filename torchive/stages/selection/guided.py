@@ -103,13 +103,12 @@ def _candidates(
         return found
     own = chunk.solve(pilot := joint_pilot(chunk, kinds))
     if chunk.learned:  # Where the fits barely differ, this one is the best on average.
-        add(_settled(chunk, own), lead=thresholds.sure / 2)
+        add(own := _settled(chunk, own), lead=thresholds.sure / 2)
     else:
         add(chunk.solve((pilot[chunk.band].mean(0) if pilot.ndim == 2 else pilot).square(), own))
-    # Diarization misses a talker who is never the loudest. They are in what the best one leaves.
-    best = max(found, key=lambda candidate: candidate.fit, default=None)
-    other = chunk.solve((best.target.estimate or own if best else own).rest.abs())
-    if chunk.learned and best and sum(kind.fit(chunk, other) for kind in kinds) > best.fit:
+    # Diarization misses a talker who is never the loudest. They are in what the louder one leaves.
+    other, best = chunk.solve(own.rest.abs()), max((c.fit for c in found), default=np.inf)
+    if chunk.learned and sum(kind.fit(chunk, other) for kind in kinds) > best:
         other = _settled(chunk, _settled(chunk, other))
     add(other)
     return found

@@ -78,9 +78,10 @@ def unguided(chunk: Chunk) -> SourceEstimate:
         other = chunk.solve(estimate.rest.abs())
         estimate = estimate if _is_quieter(chunk, other) else other
     # A long wait for speech is left out of the fit, since other noise may fill it.
-    speaks = np.maximum(chunk.speech(chunk.sound(estimate.output)), chunk.microphone_speech) > 0.5
-    target = Target(None, speaks)
-    if in_context(chunk, target).all() or not speaks.any():
+    speaks = chunk.microphone_speech > 0.5
+    if not in_context(chunk, Target(None, speaks)).all():  # The output may show more speech.
+        speaks = speaks | (chunk.speech(chunk.sound(estimate.output)) > 0.5)
+    if in_context(chunk, target := Target(None, speaks)).all() or not speaks.any():
         return estimate
     output, pilot = SpeakerExtractor(estimate.reference)(chunk, [target])
     return replace(estimate, output=output, pilot=estimate.pilot.new_tensor(pilot))
