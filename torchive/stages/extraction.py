@@ -168,7 +168,7 @@ def gate(chunk: Chunk, tracks: Tracks) -> Tracks:
     """Turn each track down in its speaker's pauses, where it holds only what leaks of others."""
     floor, samples = 10 ** (-_BETWEEN_TURNS / 20), tracks.samples.clone()
     for row, speaks, channel in zip(samples, tracks.speaks, tracks.channels, strict=True):
-        if channel not in chunk.isolated:
+        if len(samples) > 1 and channel not in chunk.isolated:
             row *= floor + (1 - floor) * chunk.envelope(speaks, _MARGIN)
     return replace(tracks, samples=samples)
 

@@ -50,6 +50,15 @@ def with_all_speech(
     if (frames := inside([span for span in spans if overlap([span], clear)], chunk.times)).any():
         rest = rest if denoiser is None else denoiser(chunk, rest)
         tracks.samples[-1], tracks.pilots[-1] = rest * chunk.envelope(frames, _MARGIN), frames
+    if denoiser is not None:
+        # The post-filter on the microphone alone knows some speech that the detector does not.
+        alone, total = (
+            denoiser(chunk, chunk.microphone),
+            chunk.microphone - remainder(chunk, tracks),
+        )
+        heard, speech, kept = (chunk.decibels(x) for x in (chunk.microphone, alone, total))
+        frames = (speech > heard - _MOST_ATTENUATION) & (kept < speech - _MOST_ATTENUATION)
+        tracks.samples[-1] += (alone - total) * chunk.envelope(frames, _MARGIN)
     return tracks
 
 

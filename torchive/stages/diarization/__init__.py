@@ -85,5 +85,5 @@ def _by_channel(chunks: Chunks, thresholds: Thresholds) -> Diarization:
         for source in sources:
             channel = chunk.live_channel() if source.channel is None else source.channel
             listen(chunk, source, chunk.waveform[channel], np.ones(len(chunk.times)), thresholds)
-    speakers = [Speaker((s,)) for s in sources if s.speech >= thresholds.least_speech]
+    speakers = [Speaker((s,)) for s in sources if s.speech and s.spans]
     return Diarization(sorted(speakers, key=lambda speaker: speaker.spans[0]), {})
