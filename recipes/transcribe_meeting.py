@@ -26,15 +26,16 @@ def transcribe_meeting(
     audio: np.ndarray, rate: int, recogniser: Recogniser, language: str = "en", **options: object
 ) -> list[Segment]:
     """Return the phrases of a ``(channel, time)`` recording. ``options`` go to ``separate``."""
-    tracks, spans = torchive.separate(audio, rate, dereverb=True, **options)
+    tracks, spans = torchive.separate(audio, rate, dereverb=True, others=True, **options)
+    # The last track holds the speech that belongs to none of the people who were found.
+    names = [*(f"speaker{number}" for number in range(1, len(tracks))), "others"]
     phrases = []
-    for number, (track, own) in enumerate(zip(tracks, spans, strict=True), 1):
+    for name, track, own in zip(names, tracks, spans, strict=True):
         for start, end in turns(own):
-            for phrase in recogniser.transcribe(
-                track[int(start * rate) : int(end * rate)], rate, language
-            ):
+            turn = track[int(start * rate) : int(end * rate)]
+            for phrase in recogniser.transcribe(turn, rate, language):
                 times = round(start + phrase.start, 3), round(start + phrase.end, 3)
-                phrases.append(Segment(*times, f"speaker{number}", phrase.text))
+                phrases.append(Segment(*times, name, phrase.text))
     return sorted(phrases)
 
 

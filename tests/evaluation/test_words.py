@@ -74,7 +74,7 @@ def test_the_recipe_writes_what_other_programs_read(monkeypatch):
     cues = webvtt.from_string(recipe["as_webvtt"](phrases))
     assert [(cue.voice, cue.start, cue.end, cue.text) for cue in cues] == [
         ("speaker1", "00:00:00.100", "00:00:02.200", "a &lt;b&gt; &amp; c"),
-        ("speaker2", "00:00:01.100", "00:00:05.000", "d --&gt; e"),
+        ("others", "00:00:01.100", "00:00:05.000", "d --&gt; e"),
         ("speaker1", "01:01:00.100", "01:01:01.000", "f"),
     ]
     heard = meeteval.io.SegLST(json.loads(json.dumps(recipe["as_seglst"](phrases, "talk"))))
