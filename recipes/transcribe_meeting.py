@@ -20,6 +20,7 @@ from torchive.segments import Segment, Span
 
 PAUSE = 1.0  # A turn goes on through a pause shorter than this many seconds.
 MARGIN = 0.2  # This many seconds around a turn protect its first and last words.
+FASTEST = 10  # Nobody says more words in a second. Whisper does when it repeats itself on noise.
 
 
 def transcribe_meeting(
@@ -33,7 +34,10 @@ def transcribe_meeting(
     for name, track, own in zip(names, tracks, spans, strict=True):
         for start, end in turns(own):
             turn = track[int(start * rate) : int(end * rate)]
-            for phrase in recogniser.transcribe(turn, rate, language):
+            heard = recogniser.transcribe(turn, rate, language)
+            if sum(len(phrase.text.split()) for phrase in heard) > FASTEST * (end - start):
+                continue
+            for phrase in heard:
                 times = round(start + phrase.start, 3), round(start + phrase.end, 3)
                 phrases.append(Segment(*times, name, phrase.text))
     return sorted(phrases)

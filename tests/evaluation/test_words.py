@@ -66,10 +66,10 @@ def test_whisper_reads_the_demo_at_any_rate_and_level():
 
 def test_the_recipe_writes_what_other_programs_read(monkeypatch):
     meeteval, webvtt = pytest.importorskip("meeteval"), pytest.importorskip("webvtt")
-    spans = [[(0.1, 1.0), (1.5, 2.0), (3660.2, 3660.8)], [(1.2, 4.8)]]
+    spans = [[(0.1, 1.0), (1.5, 2.0), (3660.2, 3660.8)], [(1.2, 4.8), (10.2, 10.3)]]
     monkeypatch.setattr(torchive, "separate", lambda *_, **__: (np.zeros((2, 37000)), spans))
     recipe = runpy.run_path(str(ROOT / "recipes/transcribe_meeting.py"))
-    recogniser = Scripted({22: "a <b> & c", 40: "d --> e", 10: "f"})
+    recogniser = Scripted({22: "a <b> & c", 40: "d --> e", 10: "f", 5: "a little bit " * 3})
     phrases = recipe["transcribe_meeting"](None, 10, recogniser)
     cues = webvtt.from_string(recipe["as_webvtt"](phrases))
     assert [(cue.voice, cue.start, cue.end, cue.text) for cue in cues] == [
