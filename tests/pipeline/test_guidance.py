@@ -7,6 +7,7 @@ import torch
 from tests.pipeline.scenes import ARRAY, RATE, arriving, during, mix, pitch_encoder, snr, voice
 from torchive import Guidance, extract
 from torchive.io import read_audio, write_audio
+from torchive.stages.chunk import Chunk
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
@@ -126,3 +127,10 @@ def test_bad_guidance_is_explained(guidance, message):
 def test_guidance_is_checked_when_it_is_made():
     with pytest.raises(ValueError, match="needs the array"):
         Guidance(direction=0)
+
+
+def test_a_guided_clip_in_which_no_speech_is_detected_is_not_silenced(monkeypatch):
+    monkeypatch.setattr(Chunk, "speech", lambda self, _: np.zeros(len(self.times)))
+    with pytest.warns(UserWarning, match="no clear speech"):
+        output = extract(MIXTURE, RATE, blind=True, **knowledge(1)["direction"])
+    assert_is_talker(output, 1)

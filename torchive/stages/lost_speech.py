@@ -14,7 +14,8 @@ from torchive.stages.chunk import Chunk, Chunks
 from torchive.stages.levels import power, ratio
 from torchive.stages.thresholds import Thresholds
 
-_RESIDUE = 12.0  # decibels under the output, below which removed speech is the talker's own
+RESIDUE = 12.0
+"""Decibels under a voice, below which a trace of speech is taken for a leak of it."""
 
 
 def find_lost_speech(
@@ -30,7 +31,7 @@ def find_lost_speech(
     if not ((excess > thresholds.lost) & (chunk.microphone_speech > 0.5)).any():
         return []
     speech = chunk.speech(removed)
-    audible = (speech > 1 - thresholds.clear) & (excess > -_RESIDUE)
+    audible = (speech > 1 - thresholds.clear) & (excess > -RESIDUE)
     lost = (speech > 0.5) & (excess > thresholds.lost)
     sure = (speech > thresholds.clear) & (chunk.microphone_speech > 0.5)
     found: list[Span] = []

@@ -2,46 +2,28 @@
 
 import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
 from torchive.segments.spans import inside, spans_of
-from torchive.stages.chunk import Chunk, Chunks, SourceEstimate
+from torchive.stages.chunk import Chunk, Chunks
 from torchive.stages.diarization import Diarization, Source, Speaker
 from torchive.stages.extraction import Target
-from torchive.stages.guidance import GuidanceKind, allowed_frames, joint_pilot
+from torchive.stages.guidance import GuidanceKind, allowed_frames
 from torchive.stages.guidance.activity import Activity
+from torchive.stages.selection.candidates import Candidate, find_candidates
 from torchive.stages.selection.speakers import Selection, targets_of
 from torchive.stages.thresholds import Thresholds
-
-
-@dataclass(frozen=True, eq=False)
-class Candidate:
-    """A source in one chunk, as the guidance judges it.
-
-    Attributes:
-        speaker: None for an estimate that diarization did not find
-        target: without its spectrograms, unless the recording is a single chunk
-        turns: ``(frame,)``, true where it speaks or only pauses briefly
-        fit: how well it fits beside the chunk's other candidates
-        match: how surely it is the talker, whoever else speaks
-        doubts: the warnings that are due if the talker is no better than this anywhere
-    """
-
-    speaker: Speaker | None
-    target: Target
-    turns: np.ndarray
-    fit: float
-    match: float
-    doubts: list[str]
 
 
 def select_guided(
     chunks: Chunks, diarization: Diarization, kinds: Sequence[GuidanceKind], thresholds: Thresholds
 ) -> Selection:
     """Judge every source of every chunk, and return the talker's. It warns if guidance misfits."""
-    judged = {chunk.start: _candidates(chunk, diarization, kinds, thresholds) for chunk in chunks}
+    judged = {
+        chunk.start: find_candidates(chunk, diarization, kinds, thresholds) for chunk in chunks
+    }
     talker = _best_speaker([c for own in judged.values() for c in own], thresholds)
     chosen = _choose(judged, talker, any(kind.identifies for kind in kinds), thresholds)
     _warn(judged, chosen, kinds, thresholds)
@@ -55,79 +37,6 @@ def select_guided(
         return [_obeying(chunk, found, kinds, thresholds)]
 
     return Selection([talker], targets)
-
-
-def _candidates(
-    chunk: Chunk, diarization: Diarization, kinds: Sequence[GuidanceKind], thresholds: Thresholds
-) -> list[Candidate]:
-    """Return a chunk's sources. In a clip they are extracted in full, and others are tried too."""
-    masks, full = diarization.masks(chunk), chunk.whole and not chunk.isolated
-    found = []
-
-    def add(
-        estimate: SourceEstimate,
-        speaker: Speaker | None = None,
-        target: Target | None = None,
-        lead: float = 0,
-    ) -> None:
-        if target is None or full:
-            source, speaks = target and target.source, _speaks(chunk, estimate)
-            # Only a network improves on a result that it is given as a guide.
-            target = Target(source, speaks, estimate.output.abs(), estimate, not chunk.learned)
-        if target.speaks.any():
-            turns = spans_of(target.speaks, chunk.times, chunk.hop, thresholds.turn)
-            candidate = Candidate(
-                speaker,
-                target if chunk.whole else Target(target.source, target.speaks),
-                inside(turns, chunk.times),
-                lead + sum(kind.fit(chunk, estimate) for kind in kinds),
-                float(np.mean([kind.match(chunk, estimate, target.speaks) for kind in kinds])),
-                [
-                    kind.doubt(chunk, estimate)
-                    for kind in kinds
-                    if not kind.accepts(chunk, estimate)
-                ],
-            )
-            found.append(candidate)
-
-    for speaker in diarization.speakers:
-        for source in speaker.sources:
-            for target in targets_of(chunk, Speaker((source,)), masks):
-                start = target.estimate
-                add(
-                    chunk.solve(target.guide, start) if full or start is None else start,
-                    speaker,
-                    target,
-                )
-    if not full:
-        return found
-    own = chunk.solve(pilot := joint_pilot(chunk, kinds))
-    if chunk.learned:  # Where the fits barely differ, this one is the best on average.
-        add(own := _settled(chunk, own), lead=thresholds.sure / 2)
-    else:
-        add(chunk.solve((pilot[chunk.band].mean(0) if pilot.ndim == 2 else pilot).square(), own))
-    # Diarization misses a talker who is never the loudest. They are in what the louder one leaves.
-    other, best = chunk.solve(own.rest.abs()), max((c.fit for c in found), default=np.inf)
-    if chunk.learned and sum(kind.fit(chunk, other) for kind in kinds) > best:
-        other = _settled(chunk, _settled(chunk, other))
-    add(other)
-    return found
-
-
-def _settled(chunk: Chunk, estimate: SourceEstimate) -> SourceEstimate:
-    """Extract again from what a fixed filter makes of an estimate, which settles on one talker.
-
-    A filter that changes in time can follow the labels with a blend of two people.
-    """
-    fixed = chunk.mask_beamformer(estimate.mask)
-    return chunk.solve(fixed.output.abs(), fixed)
-
-
-def _speaks(chunk: Chunk, estimate: SourceEstimate) -> np.ndarray:
-    """Return the frames in which an estimate holds speech, and more than a leak of it."""
-    sound = chunk.sound(estimate.output)
-    audible = chunk.decibels(sound) > chunk.decibels(chunk.microphone) - 12
-    return audible & (chunk.speech(sound) > 0.5)
 
 
 def _best_speaker(candidates: list[Candidate], thresholds: Thresholds) -> Speaker | None:
