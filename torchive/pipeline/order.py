@@ -21,7 +21,7 @@ from torchive.stages.chunk import Chunk, Chunks
 from torchive.stages.denoising import denoise
 from torchive.stages.dereverberation import dereverberate
 from torchive.stages.diarization import diarize
-from torchive.stages.extraction import SpeakerExtractor, Tracks, extract, gate, merge
+from torchive.stages.extraction import SpeakerExtractor, Tracks, extract, gate, merge, resegment
 from torchive.stages.guidance import Guidance, kinds_of
 from torchive.stages.guidance.description import check_array
 from torchive.stages.lost_speech import reference_is_deaf
@@ -80,7 +80,7 @@ class Pipeline:
             else screened.reference
             for speaker in selection.speakers
         ]
-        report = Report(settings, screened, selection, channels, guidance)
+        report = Report(settings, screened, selection, channels, guidance, self.thresholds)
 
         @torch.no_grad()
         def blocks() -> Iterator[list[Block]]:
@@ -88,7 +88,9 @@ class Pipeline:
             assemble = Assembler(original, screened.gains, settings)
             for chunk in chunks:
                 tracks = extract(chunk, extractors, selection.targets(chunk))
-                tracks, lost = self._finish(chunk, held_back(chunk, tracks))
+                tracks = resegment(chunk, held_back(chunk, tracks))
+                report.add_segments(chunk, tracks)
+                tracks, lost = self._finish(chunk, tracks)
                 report.add(chunk, tracks, lost)
                 yield assemble(chunk, tracks)
             report.close()

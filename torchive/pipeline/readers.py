@@ -71,7 +71,8 @@ class Meeting:
     """The people of a recording, in order of first appearance. :func:`find_speakers` makes it.
 
     Attributes:
-        spans: for each person, the ``(start, end)`` seconds in which they speak
+        spans: for each person, the ``(start, end)`` seconds in which they speak. Reading
+            the tracks adds the words that they say under somebody else's.
         reference_channels: for each person, the channel as which they are extracted
     """
 

@@ -5,13 +5,14 @@ import warnings
 from torchive.pipeline.results import OTHERS, Output, left_out_warning, listed
 from torchive.pipeline.settings import Settings
 from torchive.segments import Span
-from torchive.segments.spans import union
+from torchive.segments.spans import inside, spans_of, union
 from torchive.stages.chunk import Chunk
 from torchive.stages.extraction import Tracks
 from torchive.stages.guidance import Guidance
 from torchive.stages.localization import Localizer
 from torchive.stages.screening import Screened
 from torchive.stages.selection import Selection
+from torchive.stages.thresholds import Thresholds
 
 _REMOVING = 0.68  # At a lower strength, the original keeps all speech within 10 dB.
 _SURELY = 0.9  # the speech probability that some frame must reach
@@ -32,7 +33,9 @@ class Report:
         selection: Selection,
         channels: list[int],
         guidance: Guidance,
+        thresholds: Thresholds,
     ) -> None:
+        self.gap = thresholds.gap
         self.wanted, self.seconds = settings.wanted, screened.seconds
         self.removes = settings.strength > _REMOVING
         self.has_speech = screened.silent or self.wanted == "all_speakers"
@@ -50,10 +53,18 @@ class Report:
             self.outputs.append(Output(OTHERS, (screened.reference,)))
         if self.wanted != "talker":
             _warn_of_count(len(spans), settings.speakers)
+        self.people = self.outputs[:-1]
         located = guidance.array is not None and guidance.direction is None
         count = len(channels) * (located and self.wanted != "everyone")
         microphones = screened.recording.channels
         self.localizers = [Localizer(guidance.array, microphones) for _ in range(count)]
+
+    def add_segments(self, chunk: Chunk, tracks: Tracks) -> None:
+        """Add to each person's spans the speech that extraction has brought to light."""
+        for output, speaks in zip(self.people, tracks.speaks, strict=False):
+            more = spans_of(speaks & ~inside(output.spans, chunk.times), chunk.times, chunk.hop)
+            more = [(max(start, 0.0), min(end, self.seconds)) for start, end in more]
+            output.spans[:] = _rounded(union(output.spans + more, self.gap))
 
     def add(self, chunk: Chunk, tracks: Tracks, lost: list[Span]) -> None:
         """Take note of a chunk's tracks, and of the speech in it that is no speaker's."""

@@ -17,6 +17,7 @@ _CONTEXT = 1.0  # seconds around a source's speech, from which the filter learns
 _MARGIN = 0.25  # seconds around a speaker's segments that may still hold their speech
 _WAIT = 3.0  # seconds. A longer pause is left out when the filter is fitted.
 _BETWEEN_TURNS = 20.0  # decibels by which a track of a meeting is turned down in its pauses
+_WORD = 6.0  # decibels under a speaker's usual level, down to which their track holds a word
 _MEMORY = 6.0  # seconds of a speaker's last speech that precede each chunk
 
 
@@ -162,6 +163,20 @@ def extract(
         samples[k], speaks[k] = chunk.sound(output), sum(target.speaks for target in own)
     channels = [chunk.live_channel(extractor.channel) for extractor in extractors]
     return Tracks(samples, channels, speaks > 0, pilots)
+
+
+def resegment(chunk: Chunk, tracks: Tracks) -> Tracks:
+    """Extend each speaker's segments by the words that their track holds under another's speech.
+
+    Diarization misses these when the other is louder. An extracted track shows them plainly.
+    """
+    speaks = tracks.speaks.copy()
+    for row, own, samples in zip(speaks, tracks.speaks, tracks.samples, strict=True):
+        near = inside(spans_of(own, chunk.times, chunk.hop), chunk.times, _CONTEXT)
+        if (hidden := near & ~own & tracks.speaks.any(0)).any():
+            level = chunk.decibels(samples)
+            row |= hidden & (level > np.median(level[own]) - _WORD)
+    return replace(tracks, speaks=speaks)
 
 
 def gate(chunk: Chunk, tracks: Tracks) -> Tracks:
