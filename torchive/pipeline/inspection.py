@@ -10,7 +10,7 @@ from torchive.stages.recording import Recording, Source, recordings
 from torchive.stages.screening import Finding, screen
 from torchive.stages.synchronization.devices import Device, cut_short, find_devices, on_one_clock
 
-_FEW = 4  # samples that can share a channel's peak by chance
+_FEW = 4  # So many samples can share a channel's peak by chance, without any clipping.
 
 
 def inspect(readers: Sequence[Source]) -> dict[str, Any]:

@@ -83,6 +83,7 @@ def screen(recording: Recording, reference: int, leave_out: Collection[int] = ()
         if together := selector.update(block) and together:
             diagnosis.update(block, selector.coherence)
     selection = selector.selection()
+    # Otherwise the array is diagnosed in a further reading, and again if it loses a channel.
     while not together or diagnosis.array != selection.array or diagnosis.useless():
         selection.faults |= diagnosis.useless() if together else {}
         selection.array = [c for c in selection.array if c not in selection.faults]
@@ -97,10 +98,9 @@ def screen(recording: Recording, reference: int, leave_out: Collection[int] = ()
     @torch.no_grad()
     def repaired(samples: np.ndarray, start: int) -> np.ndarray:
         result = np.zeros_like(samples)
-        mend = diagnosis.played or start in diagnosis.plans
-        kept = (
-            diagnosis.repaired(Block.of(samples, start, rate)).numpy() if mend else samples[array]
-        )
+        kept = samples[array]
+        if diagnosis.played or start in diagnosis.plans:
+            kept = diagnosis.repaired(Block.of(samples, start, rate)).numpy()
         result[array] = kept * gains[array, None]
         return result
 

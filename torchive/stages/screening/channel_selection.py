@@ -47,7 +47,7 @@ class ChannelSelector:
 
     def __init__(self, count: int, channels: list[int]) -> None:
         self.channels, self.coherence = channels, torch.zeros(count, count)
-        self.judged = False  # whether any block was long enough to tell what its channels share
+        self.judged = False  # Whether any block was long enough to tell what its channels share.
         self.live: set[int] = set()
         self.speaking: set[int] = set()
         self.votes: Counter[tuple[str, int]] = Counter()

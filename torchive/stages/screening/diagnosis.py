@@ -30,7 +30,8 @@ class Diagnosis:
         self.played = [c for c, fault in selection.faults.items() if fault == "playback"]
         self.spans: dict[tuple[str, int], list[Span]] = defaultdict(list)
         self.plans: dict[int, tuple[Tensor, Tensor]] = {}
-        self.shares: list[Tensor] = []  # of each block, in which each channel is faulty
+        self.shares: list[Tensor] = []  # For each block, how much of each channel is faulty.
+        self.best_share = 1.0  # The block with the least is kept as an example for predictions.
         self.levels = torch.zeros(len(self.array), dtype=torch.double)
         self.covariance = torch.zeros(len(self.array), len(self.array), dtype=torch.double)
 
@@ -55,8 +56,8 @@ class Diagnosis:
                 for channel, frames in zip(array, where.any(1), strict=True):
                     self.spans[fault, channel] += block.spans(frames)
         share = faulty.any(1).float().mean(1)
-        if not self.shares or share.max() <= self.best_share:
-            self.best_share, self.example = share.max(), (block.samples, block.peaks, faulty)
+        if float(share.max()) <= self.best_share:
+            self.best_share, self.example = float(share.max()), (block.samples, block.peaks, faulty)
         self.shares.append(share)
         # Loud moments are compared, so that a lapel whose wearer seldom speaks is not amplified.
         power = block.power.sum(1).masked_fill(faulty.any(1), torch.nan)
@@ -66,11 +67,9 @@ class Diagnosis:
     def useless(self) -> dict[int, str]:
         """Return the channels that are faulty nearly throughout, each with its longest fault."""
         shares = torch.stack(self.shares).mean(0).tolist() if self.shares else []
-        channels = [
-            c for c, share in zip(self.array, shares, strict=False) if share > thresholds.USELESS
-        ]
-        seconds = {key: duration(spans) for key, spans in self.spans.items()}
-        found = {c: fault for fault, c in sorted(seconds, key=seconds.__getitem__) if c in channels}
+        bad = [self.array[k] for k, share in enumerate(shares) if share > thresholds.USELESS]
+        faults = sorted(self.spans, key=lambda key: duration(self.spans[key]))
+        found = {c: fault for fault, c in faults if c in bad and fault != "offset"}
         return found if len(found) < len(self.array) else {}
 
     def gains(self, reference: int) -> Tensor:
