@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from torchive.kernels.recursions import TINY, power
-from torchive.live import reference, wiener
+from torchive.live import focus, reference, wiener
 from torchive.live.echo import EchoState, initial_echo_state, subtract_echo
 from torchive.pilots import custom
 from torchive.pilots.causal import BINS, CausalNetwork, Estimates, Heard
@@ -27,6 +27,7 @@ class LiveState(NamedTuple):
     network: Any
     echo: EchoState | None
     reference: reference.ReferenceState | None
+    focus: Tensor | None
 
 
 class Step(NamedTuple):
@@ -53,14 +54,20 @@ class LiveModel(nn.Module):
         self.builtin = isinstance(self.pilot_network, CausalNetwork)
         self._call = causal_call(self.pilot_network)
 
-    def initial_state(self, like: Tensor, channels: int, speakers: int) -> LiveState:
-        """Return the state before any sound, with the batch size and the device of ``like``."""
+    def initial_state(
+        self, like: Tensor, channels: int, speakers: int, one_talker: bool = False
+    ) -> LiveState:
+        """Return the state before any sound, with the batch size and the device of ``like``.
+
+        ``one_talker`` says whether any item will have that flag.
+        """
         return LiveState(
             like.new_zeros(len(like), _LONG - 1),
             wiener.initial_wiener_state(like, channels, BINS),
             self.pilot_network.initial_state(len(like)) if self.builtin else None,
             initial_echo_state(like, channels, speakers, BINS) if speakers else None,
             reference.initial_reference_state(like, channels) if channels > 1 else None,
+            like.new_zeros(len(like), focus.SUMS) if one_talker and channels > 1 else None,
         )
 
     def forward(
@@ -114,10 +121,14 @@ class LiveModel(nn.Module):
         microphones = torch.cat([microphone[:, :, None], errors[:, :, 1:]], 2)
         heard = Heard(microphones / scale[..., None], estimate / scale, powers)
         estimates, network = self.estimate(heard, one_talker, state.network)
-        pilot = estimates.pilot * scale
+        pilot, weights, sums = estimates.pilot * scale, None, state.focus
+        if sums is not None:
+            gain, weights, sums = focus.focused(heard, estimates, sums)
+            chosen = one_talker[:, None]
+            pilot, weights = pilot * (1 + chosen * (gain - 1))[..., None, None], weights**chosen
         pilot = pilot if teacher is None else pilot.lerp(*teacher)
-        fit = wiener.fitted(regressors, pilot, level, state.wiener.covariance)
-        after = LiveState(levels, wiener.WienerState(past, *fit), network, state.echo, choice)
+        fit = wiener.fitted(regressors, pilot, level, state.wiener.covariance, weights)
+        after = LiveState(levels, wiener.WienerState(past, *fit), network, state.echo, choice, sums)
         return Step(estimates, heard, level, after)
 
     def estimate(self, heard: Heard, one_talker: Tensor, state: Any) -> tuple[Estimates, Any]:

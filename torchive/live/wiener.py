@@ -58,7 +58,11 @@ def filtered(regressors: Tensor, weights: Tensor) -> Tensor:
 
 
 def fitted(
-    regressors: Tensor, pilot: Tensor, level: Tensor, covariance: Tensor
+    regressors: Tensor,
+    pilot: Tensor,
+    level: Tensor,
+    covariance: Tensor,
+    emphasis: Tensor | None = None,
 ) -> tuple[Tensor, Tensor]:
     """Return the covariance with these frames in it, and the new filter.
 
@@ -67,8 +71,10 @@ def fitted(
         pilot: ``(batch, frame, 2, freq)``, the estimate of the wanted speech
         level: ``(batch, frame)``, the stream's recent amplitude
         covariance: the old one
+        emphasis: ``(batch, 1)``, a factor on the weights of these frames
     """
     rows = torch.cat([regressors, regressors[:, :, :1] - pilot[:, :, None]], 2)
     keep = _KEEP ** int(rows.shape[1])
     weights = 1 / torch.maximum(level * level, (rows * rows).mean((2, 3, 4)) * (2 / _LOUDEST))
+    weights = weights if emphasis is None else weights * emphasis
     return least_squares(rows, weights, covariance, keep, _LOADING, _FLOOR)

@@ -114,7 +114,7 @@ class LiveTask(Task):
         if "playback" in batch:
             played = _analyzed(frames, batch["playback"][:, None], twice=True)
         one_talker = batch.get("one_talker", spectra.new_ones(len(spectra))).to(spectra.dtype)
-        state = self.live.initial_state(spectra, spectra.shape[2], int(played is not None))
+        state = self.live.initial_state(spectra, spectra.shape[2], int(played is not None), True)
         state, start = state._replace(reference=None), state.network  # The target is at channel 0.
         # Half of the clips go on from the network's state after the last batch. It thus learns to
         # run for longer than a clip, and to recover from a change of scene.
