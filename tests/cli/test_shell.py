@@ -97,7 +97,7 @@ def test_train_lists_real_settings_first(capsys, monkeypatch):
         texts.append(capsys.readouterr().out)
     first, _, rest = "".join(texts).replace("init_args.", "").partition("usage:")
     flags = re.findall(r"^ +(--\S+)", first, re.MULTILINE)
-    assert len(flags) == 12 and [flag for flag in flags if f"{flag} " not in rest] == []
+    assert len(flags) == 13 and [flag for flag in flags if f"{flag} " not in rest] == []
 
 
 def test_a_worker_does_not_inherit_dasks_trimming(monkeypatch, tmp_path):

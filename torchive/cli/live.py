@@ -32,7 +32,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     add("--one-talker", action="store_true", help="keep only the most prominent talker")
     add("--max-attenuation", type=float, metavar="DB", help="turn noise down by at most this much")
-    add("--channels", type=_numbers, metavar="LIST", help="use only these microphones, like 1-4")
+    add("--channels", metavar="LIST", help="use only these microphones, like 1-4")
     add(
         "--raw",
         type=_raw,
@@ -118,10 +118,11 @@ def _check(args: argparse.Namespace) -> None:
         raise ValueError(f"{output} exists. Choose another name, or add --overwrite to replace it.")
 
 
-def _microphones(present: int, chosen: list[int] | None, loopback: list[int]) -> list[int]:
-    if absent := [k for k in (*(chosen or ()), *loopback) if k >= present]:
+def _microphones(present: int, listed: str | None, loopback: list[int]) -> list[int]:
+    chosen = range(present) if listed is None else _numbers(listed)
+    if absent := [k for k in (*chosen, *loopback) if k >= present]:
         raise ValueError(f"there is no channel {absent[0]}: the input has 0 to {present - 1}")
-    microphones = [k for k in chosen or range(present) if k not in loopback]
+    microphones = [k for k in chosen if k not in loopback]
     if not microphones:
         raise ValueError("--playback takes every channel, which leaves no microphone")
     return microphones

@@ -72,8 +72,8 @@ class _Canceller:
                 waiting = np.zeros((len(both), lead), np.float32) if waiting is None else waiting
                 waiting, owed = np.concatenate([waiting, both], 1), owed + both.shape[1]
             while waiting.shape[1] >= lead + size and owed:
-                output = self._step(torch.from_numpy(waiting[:, : lead + size])[None])
-                output = output[:, late : late + owed].numpy()
+                whole = self._step(torch.from_numpy(waiting[:, : lead + size])[None])
+                output = whole[:, late : late + owed].numpy()
                 waiting, owed, late = waiting[:, size:], owed - output.shape[1], 0
                 yield output
 
@@ -86,9 +86,8 @@ class _Canceller:
         errors, residual, self.echo = subtract_echo(heard, played, self.echo)
 
         heard, few = heard[:, :, :_HEARD], errors[:, :, :_HEARD]
-        step = self.model.after_echo(
-            *(with_bins(x, BINS) for x in (heard, few, residual)), torch.zeros(1), self.state
-        )
+        low = [with_bins(x, BINS) for x in (heard, few, residual)]
+        step = self.model.after_echo(low[0], low[1], low[2], torch.zeros(1), self.state)
         self.state = step.state
         kept, before = power(step.estimates.talker), power(step.heard.microphones[:, :, 0])
         gain = (kept / (before + TINY)).sqrt().clamp_max(1)

@@ -75,8 +75,8 @@ class CausalNetwork(nn.Module):
         self.decoders = nn.ModuleList(nn.Linear(2 * band_width, _MASKS * n) for _, n in _GROUPS)
         self.speech = nn.Linear(_BANDS * band_width, 1)
         self._sizes = [BINS]  # of the state's parts
-        for block in self.blocks:
-            for path in block.full_band, block.each_band:
+        for path in self.blocks.modules():
+            if isinstance(path, _Recurrence):
                 self._sizes += [path.sequences * path.lstm.hidden_size] * 2
         self._packed: tuple[list[tuple[int, int]], Tensor] | None = None
 
@@ -221,8 +221,8 @@ class _Recurrence(nn.Module):
             hidden, cell = torch.lstm_cell(x[0], memory, *self.lstm.all_weights[0])
             x = hidden[None]
         else:
-            memory = tuple(part.reshape(1, -1, size).to(x.dtype) for part in (hidden, cell))
-            x, (hidden, cell) = self.lstm(x, memory)
+            hidden, cell = (part.reshape(1, -1, size).to(x.dtype) for part in (hidden, cell))
+            x, (hidden, cell) = self.lstm(x, (hidden, cell))
         return self.out(x), [hidden.view(shape), cell.view(shape)]
 
 
