@@ -16,6 +16,7 @@ from torchive.weights import saving
 
 _LONG, _SHORT = 256, 72  # frames over which the level is averaged: 4.1 s and 1.15 s
 _RUMBLE = 2  # bins that an offset or a rumble fills, and the level leaves out
+_DEAD = 1e-5  # a microphone with less than this share of all channels' power is dead
 _SILENCE = 1e-9  # a frame with less amplitude than this is digital silence
 
 
@@ -126,6 +127,11 @@ class LiveModel(nn.Module):
             gain, weights, sums = focus.focused(heard, estimates, sums)
             chosen = one_talker[:, None]
             pilot, weights = pilot * (1 + chosen * (gain - 1))[..., None, None], weights**chosen
+        if choice is not None:
+            # While the microphone is dead, its pilot would teach the filter to remove the talker.
+            energies = heard.microphones.square().sum((3, 4))
+            alive = (energies[..., 0] > _DEAD * energies.sum(2)).to(level.dtype)
+            weights = alive if weights is None else weights * alive
         pilot = pilot if teacher is None else pilot.lerp(*teacher)
         fit = wiener.fitted(regressors, pilot, level, state.wiener.covariance, weights)
         after = LiveState(levels, wiener.WienerState(past, *fit), network, state.echo, choice, sums)

@@ -71,7 +71,7 @@ def fitted(
         pilot: ``(batch, frame, 2, freq)``, the estimate of the wanted speech
         level: ``(batch, frame)``, the stream's recent amplitude
         covariance: the old one
-        emphasis: ``(batch, 1)``, a factor on the weights of these frames
+        emphasis: ``(batch, frame or 1)``, a factor on the weights of these frames
     """
     rows = torch.cat([regressors, regressors[:, :, :1] - pilot[:, :, None]], 2)
     keep = _KEEP ** int(rows.shape[1])
