@@ -143,3 +143,15 @@ def test_the_echo_of_a_playback_is_removed_and_the_near_end_kept():
     output = torchive.extract(mixture, RATE, playback=far)
     assert output[2 * RATE : 4 * RATE].std() < 0.1 * mixture[0, 2 * RATE : 4 * RATE].std()
     assert kept(output, near, 4, 7) > -4
+
+
+def test_a_long_file_keeps_its_talker_when_diarization_cannot_tell_the_rival_apart(monkeypatch):
+    def blurred(chunks, thresholds, *arguments):
+        return diarize(chunks, replace(thresholds, same_source=-0.1), *arguments)
+
+    diarize, repeated = order.diarize, [np.resize(voice(k), 32 * RATE) for k in (0, 3)]
+    monkeypatch.setattr(order, "diarize", blurred)
+    talker, rival = image(repeated[0], 0, 0, 32), 0.55 * image(repeated[1], 2, 0, 32)
+    output = torchive.extract(mix(talker, rival), RATE)
+    for part in np.split(np.arange(32 * RATE), 4):
+        assert np.corrcoef(output[part], talker[0, part])[0, 1] > 0.96

@@ -14,36 +14,44 @@ from torchive.stages.chunk import Chunk, Chunks
 from torchive.stages.levels import power, ratio
 from torchive.stages.thresholds import Thresholds
 
+_SHREDS = 0.35  # the share of a magnitude that is 9 dB under it
+
 RESIDUE = 12.0
 """Decibels under a voice, below which a trace of speech is taken for a leak of it."""
 
 
 def find_lost_speech(
     chunk: Chunk, kept: Tensor, removed: Tensor, thresholds: Thresholds
-) -> list[Span]:
+) -> dict[Span, float]:
     """Return the spans of a chunk in which somebody speaks alone and is not in the output.
+
+    Each has the decibels by which the removed sound exceeds the output's own.
 
     Args:
         kept: ``(time,)``, the sum of the outputs
         removed: ``(time,)``, the rest of the microphone's signal
     """
-    excess = _excess(chunk, kept, removed, thresholds.gap / 2)
-    if not ((excess > thresholds.lost) & (chunk.microphone_speech > 0.5)).any():
-        return []
+    own, other = chunk.module.analyze(torch.stack([kept, removed]))[:, chunk.band.start :]
+    excess = _excess(power(own), power(other), round(thresholds.gap / 2 / chunk.hop))
+    if not ((excess > 0) & (chunk.microphone_speech > 0.5)).any():
+        return {}
     speech = chunk.speech(removed)
     audible = (speech > 1 - thresholds.clear) & (excess > -RESIDUE)
-    lost = (speech > 0.5) & (excess > thresholds.lost)
     sure = (speech > thresholds.clear) & (chunk.microphone_speech > 0.5)
     found: list[Span] = []
     for utterance in spans_of(audible, chunk.times, chunk.hop, thresholds.gap):
-        frames = lost & inside([utterance], chunk.times)
-        spans = spans_of(frames, chunk.times, chunk.hop, thresholds.gap)
+        during = inside([utterance], chunk.times)
+        lost, frames = excess > thresholds.lost, during & (speech > 0.5)
+        # A remark of which only shreds are left is lost too, though they lead a few points.
+        if duration([utterance]) < thresholds.turn and _in_shreds(own, other, frames):
+            lost = during
+        spans = spans_of(frames & lost, chunk.times, chunk.hop, thresholds.gap)
         # A rival who speaks over the talker is bound to be alone in the talker's short pauses.
-        if 2 * (excess[inside([utterance], chunk.times)] > thresholds.lost).mean() < 1:
-            spans = [span for span in spans if duration([span]) > thresholds.turn]
-        clear = spans_of(frames & sure, chunk.times, chunk.hop)
+        least = thresholds.turn if lost[during].mean() < 0.5 else thresholds.least_speech
+        clear = spans_of(frames & lost & sure, chunk.times, chunk.hop)
+        spans = [span for span in spans if duration([span]) > least]
         found += [span for span in spans if overlap([span], clear) > thresholds.least_speech / 2]
-    return [span for span in found if duration([span]) > thresholds.least_speech]
+    return {span: float(np.median(excess[inside([span], chunk.times)])) for span in found}
 
 
 def reference_is_deaf(chunks: Chunks, thresholds: Thresholds) -> bool:
@@ -59,15 +67,20 @@ def reference_is_deaf(chunks: Chunks, thresholds: Thresholds) -> bool:
     return False
 
 
-def _excess(chunk: Chunk, kept: Tensor, removed: Tensor, reach: float) -> np.ndarray:
-    """Return the decibels by which the removed sound exceeds the output's own, in each frame.
+def _excess(own: Tensor, other: Tensor, reach: int) -> np.ndarray:
+    """Return the decibels by which the removed power exceeds the output's own, in each frame.
 
     The output's own sound is in the points that it leads. A quiet talker under a loud rival has
     such points, and a leak of the removed speech has none. The loudest frame within ``reach``
-    seconds stands for each, or the dips between syllables would count as pauses.
+    frames stands for each, or the dips between syllables would count as pauses.
     """
-    own, other = power(chunk.module.analyze(torch.stack([kept, removed]))[:, chunk.band.start :])
-    levels = torch.stack([other, own * ratio(own, own + other).square()]).sum(1)
-    frames = round(reach / chunk.hop)
-    decibels = 10 * (max_pool1d(levels, 2 * frames + 1, 1, frames) + 1e-20).log10()
+    levels = torch.stack([other.sum(0), (own * ratio(own, own + other).square()).sum(0)])
+    decibels = 10 * (max_pool1d(levels, 2 * reach + 1, 1, reach) + 1e-20).log10()
     return (decibels[0] - decibels[1]).cpu().numpy()
+
+
+def _in_shreds(own: Tensor, other: Tensor, frames: np.ndarray) -> bool:
+    """Tell whether the output in some frames is far under the input, and under its usual level."""
+    kept, heard = own[:, frames].abs(), (own[:, frames] + other[:, frames]).abs()
+    gain, levels = ratio((kept * heard).sum(), heard.square().sum()), power(own).sum(0).sqrt()
+    return bool(frames.any() and gain < _SHREDS and levels[frames].max() < levels.quantile(0.9) / 2)

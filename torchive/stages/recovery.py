@@ -77,9 +77,11 @@ def recover(
     lost = find_lost_speech(chunk, tracks.samples.sum(0), rest, thresholds)
     owned = np.zeros_like(tracks.speaks)
     unowned: list[Span] = []
-    for span in lost:
+    for span, excess in lost.items():
         frames, least = inside([span], chunk.times), min(duration([span]) / 2, thresholds.turn)
-        for row, speaks in zip(owned, tracks.speaks, strict=True):
+        # A talker who is merely faint under a loud rival must not get that rival back.
+        emptied = tracks.speaks & (excess > thresholds.emptied)
+        for row, speaks in zip(owned, emptied, strict=True):
             own = spans_of(frames & speaks, chunk.times, chunk.hop, thresholds.gap)
             row |= inside([s for s in own if duration([s]) > least], chunk.times, _MARGIN) & frames
             frames &= ~row

@@ -37,7 +37,9 @@ class Thresholds:
     """Decibels by which a microphone must hear a speaker better. An array's differ by 3."""
     sure: float = 0.5
     """The lead in the guidance's fit that tells two sources apart."""
-    lost: float = 18.0
-    """Decibels by which removed speech exceeds the output's own sound if 9 dB of it is lost."""
+    lost: float = 14.0
+    """Decibels by which removed speech exceeds the output's own sound if 8 dB of it is lost."""
+    emptied: float = 20.0
+    """The same where the output has none of it. A rival who is far louder does not reach this."""
     turn: float = 1.5
     """Seconds. A rival who speaks over the talker and then alone for this long has had a turn."""

@@ -1,7 +1,7 @@
 """Select the most prominent talker, for a user who gave no guidance.
 
-Left to itself, the extractor settles on that talker, and it follows one who walks better than
-diarization does. So its own result stands wherever diarization cannot improve on it.
+Left to itself, the extractor settles on that talker. It does better than diarization's masks on one
+who walks, and on one whom a rival overlaps throughout.
 """
 
 from collections.abc import Callable
@@ -17,6 +17,7 @@ from torchive.stages.diarization import Diarization, Source, Speaker
 from torchive.stages.diarization.clustering import continuity
 from torchive.stages.extraction import SpeakerExtractor, Target, in_context
 from torchive.stages.levels import power, ratio
+from torchive.stages.lost_speech import RESIDUE
 from torchive.stages.selection.speakers import Selection, select_speakers, targets_of
 from torchive.stages.thresholds import Thresholds
 
@@ -50,25 +51,28 @@ def select_prominent(
     talker = speakers[int(kept.argmax())]
     pairs = combinations(talker.sources, 2)
     walks = any(continuity(*pair) > thresholds.continuous for pair in pairs)
-    if nearest or not (walks or max(_seated(talker), kept.max()) < thresholds.seated):
+    sits = not walks and max(_seated(talker), kept.max()) > thresholds.seated
+    overlapped = not walks and _is_overlapped(chunk, free)
+    if nearest or (sits and not overlapped):
         return select_speakers(diarization, [talker])
-    # The extractor follows a walker by itself, where their sources leave gaps, for as long as it
-    # takes in none of these.
     rivals = [
         speaker
         for speaker, share, before in zip(speakers, kept, heard, strict=True)
         if speaker != talker
         and (2 * share < before or (not before and _seated(speaker) > thresholds.seated))
     ]
+    first = {chunk.start: free}
 
-    def walking(chunk: Chunk) -> list[list[Target]]:
-        free, masks = unguided(chunk), diarization.masks(chunk)
-        own, *others = _parts([talker, *rivals], masks, free.output)
-        if own > 1 - thresholds.active or sum(others) > 0.5:
+    def following(chunk: Chunk) -> list[list[Target]]:
+        """Trust the extractor for as long as it turns the rivals down."""
+        free, masks = first.pop(chunk.start, None) or unguided(chunk), diarization.masks(chunk)
+        kept, heard = (_parts([talker, *rivals], masks, x) for x in (free.output, free.heard))
+        covered = not overlapped and kept[0] > 1 - thresholds.active
+        if covered or kept[1:].sum() > max(heard[1:].sum() / 2, thresholds.active):
             return [targets_of(chunk, talker, masks)]
         return [[_as_it_is(chunk, free)]]
 
-    return Selection([talker], walking)
+    return Selection([talker], following)
 
 
 def unguided(chunk: Chunk) -> SourceEstimate:
@@ -98,6 +102,13 @@ def _is_quieter(chunk: Chunk, estimate: SourceEstimate) -> bool:
         return False
     speech = [chunk.speech(chunk.sound(x)) ** 2 for x in (estimate.rest, estimate.output)]
     return bool(removed.numpy() @ speech[0] > kept.numpy() @ speech[1])
+
+
+def _is_overlapped(chunk: Chunk, estimate: SourceEstimate) -> bool:
+    """Tell whether somebody speaks under an estimate for most of the time, which blurs masks."""
+    kept, removed = chunk.sound(estimate.output), chunk.sound(estimate.rest)
+    excess, speech = chunk.decibels(removed) - chunk.decibels(kept), chunk.speech(removed) > 0.5
+    return bool(2 * (speech & (np.abs(excess) < RESIDUE)).sum() > (chunk.speech(kept) > 0.5).sum())
 
 
 def _foreground(speakers: list[Speaker], thresholds: Thresholds) -> list[Speaker]:
