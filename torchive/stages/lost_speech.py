@@ -37,7 +37,7 @@ def find_lost_speech(
         return {}
     speech = chunk.speech(removed)
     audible = (speech > 1 - thresholds.clear) & (excess > -RESIDUE)
-    sure = (speech > thresholds.clear) & (chunk.microphone_speech > 0.5)
+    sure = np.minimum(speech, chunk.microphone_speech) > thresholds.clear
     found: list[Span] = []
     for utterance in spans_of(audible, chunk.times, chunk.hop, thresholds.gap):
         during = inside([utterance], chunk.times)

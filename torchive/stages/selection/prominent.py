@@ -11,7 +11,7 @@ from itertools import combinations
 import numpy as np
 from torch import Tensor
 
-from torchive.segments.spans import duration
+from torchive.segments.spans import duration, inside
 from torchive.stages.chunk import Chunk, Chunks, SourceEstimate
 from torchive.stages.diarization import Diarization, Source, Speaker
 from torchive.stages.diarization.clustering import continuity
@@ -54,7 +54,15 @@ def select_prominent(
     sits = not walks and max(_seated(talker), kept.max()) > thresholds.seated
     overlapped = not walks and _is_overlapped(chunk, free)
     if nearest or (sits and not overlapped):
-        return select_speakers(diarization, [talker])
+        selection = select_speakers(diarization, [talker])
+        if nearest or len(diarization.speakers) > 1:
+            return selection
+        # With nobody else to tell them from, masks help only once their speech is remembered.
+        opening = Target(talker.sources[0], inside(talker.spans, chunk.times), None, free, True)
+        start = chunk.start
+        return Selection(
+            [talker], lambda c: [[opening]] if c.start == start else selection.targets(c)
+        )
     rivals = [
         speaker
         for speaker, share, before in zip(speakers, kept, heard, strict=True)
