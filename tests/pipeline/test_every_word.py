@@ -75,6 +75,8 @@ def test_the_sides_of_a_call_are_its_people():
     np.testing.assert_allclose(tracks, mixture, atol=1e-4)
     with pytest.warns(UserWarning, match=r"speech \([34]\.\d to .* was left out"):
         np.testing.assert_allclose(torchive.extract(mixture, RATE), mixture[0], atol=1e-4)
+    with pytest.warns(UserWarning, match="was left out"):
+        assert torchive.enhance(mixture, RATE)[5 * RATE :].std() < 0.1 * mixture[1].std()
 
 
 @pytest.mark.parametrize("guidance", ["activity", "enrollment"])

@@ -34,5 +34,6 @@ def denoise(chunk: Chunk, tracks: Tracks, denoiser: Denoiser) -> Tracks:
         removed = chunk.waveform[channel] - kept
         samples[k] = denoiser(chunk, kept, removed)
         # Speech that extraction has kept and the post-filter removes is this track's own.
-        speaks[k] |= chunk.decibels(kept) > chunk.decibels(removed)
+        rest = chunk.microphone - kept if chunk.isolated else removed
+        speaks[k] |= chunk.decibels(kept) > chunk.decibels(rest)
     return replace(tracks, samples=samples, speaks=speaks)
