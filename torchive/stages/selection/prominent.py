@@ -52,7 +52,7 @@ def select_prominent(
     pairs = combinations(talker.sources, 2)
     walks = any(continuity(*pair) > thresholds.continuous for pair in pairs)
     sits = not walks and max(_seated(talker), kept.max()) > thresholds.seated
-    overlapped = not walks and _is_overlapped(chunk, free)
+    overlapped = chunk.learned and not walks and _is_overlapped(chunk, free)
     if nearest or (sits and not overlapped):
         selection = select_speakers(diarization, [talker])
         if nearest or len(diarization.speakers) > 1:
@@ -72,11 +72,15 @@ def select_prominent(
     first = {chunk.start: free}
 
     def following(chunk: Chunk) -> list[list[Target]]:
-        """Trust the extractor for as long as it turns the rivals down."""
+        """Trust the extractor where it turns down the rivals, and none of the talker's seats."""
         free, masks = first.pop(chunk.start, None) or unguided(chunk), diarization.masks(chunk)
-        kept, heard = (_parts([talker, *rivals], masks, x) for x in (free.output, free.heard))
-        covered = not overlapped and kept[0] > 1 - thresholds.active
-        if covered or kept[1:].sum() > max(heard[1:].sum() / 2, thresholds.active):
+        groups = [*(Speaker((source,)) for source in talker.sources), *rivals]
+        kept, heard = (_parts(groups, masks, signal) for signal in (free.output, free.heard))
+        own, others = slice(len(talker.sources)), slice(len(talker.sources), None)
+        covered = not overlapped and kept[own].sum() > 1 - thresholds.active
+        dropped = overlapped and (heard[own] - 2 * kept[own] > 0.05).any()
+        taken_in = kept[others].sum() > max(heard[others].sum() / 2, thresholds.active)
+        if covered or dropped or taken_in:
             return [targets_of(chunk, talker, masks)]
         return [[_as_it_is(chunk, free)]]
 
