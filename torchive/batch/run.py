@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, Literal
 from torchive.batch import streams
 from torchive.batch.cluster import run_on_cluster
 from torchive.batch.conflicts import check_outputs
+from torchive.batch.grouping import by_recording, grouped
 from torchive.batch.indexes import check_indexes, write_indexes
 from torchive.batch.inputs import find_tasks
 from torchive.batch.plan import plan, split_output
@@ -230,11 +231,12 @@ def _run_tasks(
             if progress and result.error:
                 announce(result)
         if jobs:
+            work, groups = partial(run_job, settings), grouped(jobs, settings)
             with (
                 closing(Progress(jobs, show=progress)) as bar,
-                closing(run(partial(run_job, settings), jobs, staging, bar.advance)) as finished,
+                closing(run(work, groups, staging, bar.advance)) as finished,
             ):
-                for job, outcomes in finished:
+                for job, outcomes in by_recording(finished):
                     told: set[str] = set()  # Segments of one recording share its warnings.
                     for result in publisher.finish(outcomes):
                         if progress:

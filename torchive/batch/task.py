@@ -158,7 +158,7 @@ class FileResult:
     azimuth: float | None = None
 
 
-# The tasks of one recording that a worker does together.
+# The tasks that a worker does together: the segments of one recording, or some whole files.
 Job = Sequence[Task]
 # Receives the seconds of a job that are done, and the job's length if that is known.
 Advance = Callable[[float, float | None], None]

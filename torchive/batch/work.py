@@ -3,16 +3,17 @@
 import math
 import re
 import warnings
-from collections.abc import Iterator, Sequence
-from contextlib import ExitStack
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, suppress
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 from itertools import chain
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from torchive.batch.grouping import recordings
 from torchive.batch.meetings import with_rttm
 from torchive.batch.opening import open_microphones, open_playback, read_guidance
 from torchive.batch.outputs import (
@@ -39,24 +40,48 @@ _LABEL_ERROR = 0.25  # Seconds by which a label may miss its speech: NIST's usua
 
 def run_job(settings: BatchSettings, job: Job, staging: Path, advance: Advance) -> list[Outcome]:
     """Return an outcome for each file of a job. A fault of its inputs is an outcome too."""
-    models = settings.models
-    outcomes: list[Outcome] = []
-    at_opening: list[str] = []
+    models, parts = settings.models, recordings(job)
     with ExitStack() as stack:
-        recording = None
-        for tasks in passes(job):
-            notes: list[str] = []
-            try:
-                with collect_warnings(at_opening):
-                    recording = recording or _OpenJob(settings, models, job, advance, stack)
-                with collect_warnings(notes):
-                    made = recording.extract(tasks, staging)
-            except Exception as error:
-                made = failure(tasks, explain(error))
-            # A recording's warnings go with the task's own file, and not with each found track.
-            own = {task.output: at_opening + notes for task in tasks}
-            outcomes += [_for_the_user(o, own.get(o.task.output, []), staging) for o in made]
-    return outcomes
+        # The files of a group are short, so they show their progress only when they are done.
+        tell = advance if len(parts) == 1 else lambda *_: None
+        files = [_Opening(partial(_OpenJob, settings, models, p, tell, stack)) for p in parts]
+        if len(files) > 1:
+            _solve_together(files)
+        pairs = zip(files, parts, strict=True)
+        return [o for file, part in pairs for own in passes(part) for o in file.run(own, staging)]
+
+
+class _Opening:
+    """A recording that is opened when it is first needed, and the warnings that this gave."""
+
+    def __init__(self, opener: Callable[[], "_OpenJob"]) -> None:
+        self.open = cache(opener)
+        self.notes: list[str] = []
+
+    def run(self, tasks: Sequence[Task], staging: Path) -> list[Outcome]:
+        notes: list[str] = []
+        try:
+            with collect_warnings(self.notes):
+                recording = self.open()
+            with collect_warnings(notes):
+                made = recording.extract(tasks, staging)
+        except Exception as error:
+            made = failure(tasks, explain(error))
+        # A recording's warnings go with the task's own file, and not with each found track.
+        own = {task.output: self.notes + notes for task in tasks}
+        return [_for_the_user(o, own.get(o.task.output, []), staging) for o in made]
+
+
+def _solve_together(files: Sequence[_Opening]) -> None:
+    """Run the extractor on all files at once. Whatever fails is tried again with its own file."""
+    from torchive.stages.chunk import solve_together
+
+    chunks = []
+    for file in files:
+        with suppress(Exception), collect_warnings(file.notes):
+            chunks.append(next(iter(file.open().pipeline.prepare().chunks)))
+    with suppress(RuntimeError):  # The device may lack the memory.
+        solve_together([chunk for chunk in chunks if chunk.whole and not chunk.isolated])
 
 
 class _OpenJob:

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 
@@ -36,6 +36,14 @@ from torchive.stages.thresholds import Thresholds
 WHOLE: Span = (0, math.inf)
 
 
+class Prepared(NamedTuple):
+    """A window as it was recorded, what screening found in it, and its chunks for extraction."""
+
+    original: Recording
+    screened: Screened
+    chunks: Chunks
+
+
 class Pipeline:
     """The stages on one recording, which may be run on several windows of it.
 
@@ -61,18 +69,27 @@ class Pipeline:
         self.recording = synchronized(files, self.reference) if settings.sync else files[0]
         seekable: Any = self.recording if settings.sync else readers[0]
         self.excerpts = Excerpts(seekable)
+        self._prepared: dict[Span, Prepared] = {}
+
+    @torch.no_grad()
+    def prepare(self, window: Span = WHOLE) -> Prepared:
+        """Run the stages that do not depend on who is wanted. The last window's result is kept."""
+        if window not in self._prepared:
+            original = Recording.of(self.recording if window == WHOLE else self.excerpts.cut(window))
+            heard = cancel_echo(original, self.playback, window[0]) if self.playback else original
+            screened = screen(heard, self.reference)
+            if reference_is_deaf(chunks := self._chunks(screened), self.thresholds):
+                warn_of_deaf_reference(original.numbers[screened.reference])
+                screened = screen(heard, self.reference, leave_out=[screened.reference])
+                chunks = self._chunks(screened)
+            self._prepared = {window: Prepared(original, screened, chunks)}
+        return self._prepared[window]
 
     @torch.no_grad()
     def run(self, guidance: Guidance | None = None, window: Span = WHOLE) -> Result:
         """Return the wanted talkers. Times in the guidance and the result count in the window."""
         settings, guidance = self.settings, guidance or Guidance()
-        original = self.recording if window == WHOLE else Recording.of(self.excerpts.cut(window))
-        heard = cancel_echo(original, self.playback, window[0]) if self.playback else original
-        screened = screen(heard, self.reference)
-        if reference_is_deaf(chunks := self._chunks(screened), self.thresholds):
-            warn_of_deaf_reference(original.numbers[screened.reference])
-            screened = screen(heard, self.reference, leave_out=[screened.reference])
-            chunks = self._chunks(screened)
+        original, screened, chunks = self.prepare(window)
         selection = self._select(chunks, guidance)
         channels = [
             speaker.nearest_channel(screened.reference, self.thresholds.nearer)

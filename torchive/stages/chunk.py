@@ -1,15 +1,17 @@
 """A recording in chunks of about 20 s, and the estimate of one source in a chunk."""
 
 import copy
-from collections.abc import Iterator
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import max_pool1d
+from torch.nn.functional import max_pool1d, pad
 
+from torchive.extractor import Extraction
 from torchive.functional import equations as fn
 from torchive.functional.mixture import DEAD, Mixture
 from torchive.kernels import ops
@@ -156,11 +158,21 @@ class Chunk:
             None if guide is None else guide.to(x.device)[None],
             initial_mixing=None if start is None else start.mixing[None],
         )
-        output, reference = found.output[0], int(found.reference[0])
-        level = power(output) if found.pilot is None else found.pilot[0].square()
+        return self.estimate(found, 0, x)
+
+    @cached_property
+    def prominent(self) -> SourceEstimate:
+        """The source that the extractor settles on by itself."""
+        return self.solve()
+
+    def estimate(self, found: Extraction, item: int, x: Tensor) -> SourceEstimate:
+        """Return an item of what the extractor found, where that item is the STFT ``x``."""
+        frames, reference = slice(x.shape[-1]), int(found.reference[item])
+        output, pilot = found.output[item, :, frames], found.pilot
+        level = power(output) if pilot is None else pilot[item, ..., frames].square()
         level = relative(level[self.band].mean(0) if level.ndim == 2 else level)
-        heard = x[:, reference]
-        return SourceEstimate(output, heard, found.mixing[0], reference, level / (1 + level))
+        heard, mixing = x[:, reference], found.mixing[item]
+        return SourceEstimate(output, heard, mixing, reference, level / (1 + level))
 
     def mask_beamformer(self, mask: Tensor, reference: int | None = None) -> SourceEstimate:
         """Return the multichannel Wiener filter's estimate for a mask: quick, and good to judge."""
@@ -211,6 +223,21 @@ class Chunk:
     def sound(self, spectrogram: Tensor) -> Tensor:
         """Turn ``(freq, frame)`` into this chunk's ``(time,)``."""
         return self.module.synthesize(spectrogram[None], self.length)[0]
+
+
+@torch.no_grad()
+def solve_together(chunks: Sequence[Chunk]) -> None:
+    """Find each chunk's ``prominent``, with one call of the extractor for those that are alike."""
+    alike = defaultdict(list)
+    for chunk in chunks:
+        reference = chunk.module.extractor.reference_channel
+        alike[chunk.rate, chunk.x.shape[1], chunk.x.dtype, reference].append(chunk)
+    for group in alike.values():
+        lengths = [chunk.x.shape[-1] for chunk in group]
+        x = torch.stack([pad(chunk.x, (0, max(lengths) - chunk.x.shape[-1])) for chunk in group])
+        found = group[0].module.extractor.solve(x, lengths=lengths)
+        for item, chunk in enumerate(group):
+            chunk.prominent = chunk.estimate(found, item, chunk.x)
 
 
 class Chunks:

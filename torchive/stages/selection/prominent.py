@@ -89,7 +89,7 @@ def select_prominent(
 
 def unguided(chunk: Chunk) -> SourceEstimate:
     """Return the source that the extractor settles on, or the other one if that is louder."""
-    estimate = chunk.solve()
+    estimate = chunk.prominent
     if _is_quieter(chunk, estimate):
         other = chunk.solve(estimate.rest.abs())
         estimate = estimate if _is_quieter(chunk, other) else other
