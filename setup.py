@@ -15,7 +15,7 @@ INSTRUCTION_SETS = {"generic": ("", "")}
 if platform.machine().lower() in ("x86_64", "amd64"):
     INSTRUCTION_SETS["avx2"] = ("-mavx2 -mfma -mtune=haswell", "/arch:AVX2")
     INSTRUCTION_SETS["avx512"] = ("-mavx512f -mfma -mtune=skylake-avx512", "/arch:AVX512")
-SOURCES = ["causal", "kernels", "moments", "recursions", "small_ops", "wpe"]
+SOURCES = ["kernels", "moments", "networks", "recursions", "small_ops", "wpe"]
 
 
 class BuildKernels(build_ext):

@@ -18,12 +18,11 @@ model:
   optimizer:
     class_path: pytorch_optimizer.SOAP
     init_args:
-      betas: [0.9, 0.98]
+      betas: [0.93, 0.99]
       precondition_frequency: 30
-  learning_rate: 0.001
+  learning_rate: 0.0007
   warmup_steps: 50
   examples: 0
-  replays: 2
 data:
   class_path: torchive.training.MixingDataModule
   init_args:
@@ -34,19 +33,19 @@ data:
     gate_speech: true
     seconds: 6.0
     batch_size: 5
-    durations: {5.0: 3.0, 7.5: 2.0, 12.0: 0.6}
+    durations: {6.0: 3.0, 7.5: 2.0, 10.0: 0.6}
     sample_rates: {8000: 1, 16000: 25}
-    microphones: {1: 1.8, 2: 4, 3: 1.5, 4: 4, 6: 0.5, 8: 1.2}
+    microphones: {1: 1.2, 2: 4, 3: 1.5, 4: 4, 6: 0.5, 8: 1.2}
     rooms:
       count: 400
       t60: [0.15, 0.9]
       separation: 15.0
       stops: 48
     scenes:
-      kinds: {noise: 0.35, talker: 0.4, conversation: 0.14, clean: 0.05, babble: 0.05, nobody: 0.01}
+      kinds: {noise: 0.4, talker: 0.39, conversation: 0.12, clean: 0.03, babble: 0.05, nobody: 0.01}
       guidance: {none: 1}
       motion: {still: 0.87, sway: 0.08, walk: 0.05}
-      snr: [-5.0, 15.0]
+      snr: [-5.0, 12.0]
       talker_snr: [8.0, 28.0]
       clean_snr: [15.0, 45.0]
       babble_snr: [2.0, 15.0]
@@ -65,6 +64,6 @@ data:
       song: 0.05
       lone_words: 0.1
       late_start: 0.15
-      echo: 0.18
+      echo: 0.14
     validation_batches: 12
     cache_gigabytes: 6.0

@@ -4,7 +4,7 @@ import torch
 
 from torchive.kernels import plain_path
 from torchive.kernels.recursions import least_squares
-from torchive.live import LiveModel, reference
+from torchive.live import LiveModel, reference, spatial, wiener
 from torchive.live.echo import initial_echo_state, subtract_echo
 from torchive.pilots.causal import Heard
 
@@ -34,6 +34,48 @@ def test_least_squares_is_numpys():
         for item, k in np.ndindex(2, 16):
             expected = np.linalg.lstsq(table[item, :, :4, k], table[item, :, 4, k])[0]
             np.testing.assert_allclose(as_complex(found)[item, :, k], expected, atol=1e-5)
+
+
+def test_the_pilots_gradient_through_several_fits_is_autograds():
+    torch.manual_seed(0)
+    regressors, pilots = torch.randn(3, 2, 9, 4, 2, 16), torch.randn(3, 2, 9, 2, 16)
+    level, direction = torch.rand(2, 9) + 0.5, torch.randn(3, 2, 4, 2, 16)
+
+    def gradient(regressors):
+        covariance, total, leaf = torch.zeros(2, 5, 5, 16), 0, pilots.clone().requires_grad_()
+        for rows, pilot, weights in zip(regressors, leaf, direction, strict=True):
+            covariance, factors = wiener.fitted(rows, pilot, level, covariance)
+            total = total + (factors * weights).sum()
+        return torch.autograd.grad(total, leaf)[0]
+
+    # Regressors that need a gradient send autograd through the plain factorization.
+    expected = gradient(regressors.clone().requires_grad_())
+    torch.testing.assert_close(gradient(regressors), expected, atol=1e-4, rtol=1e-3)
+
+
+def test_the_likelihood_ratio_is_that_of_two_angular_gaussians():
+    torch.manual_seed(0)
+    share = torch.rand(2, 60, 1, 16).clamp(0.02, 0.98)
+    points = torch.randn(2, 60, 8, 2, 16) * torch.rand(2, 60, 1, 1, 16)
+    points += 2 * (share[:, :, None] > 0.5) * torch.randn(2, 1, 8, 2, 16)
+    microphone = torch.randn(2, 60, 2, 16).sign()
+
+    def run():
+        scatters = spatial.initial_scatters(points, 16)
+        scatters = spatial.with_points(points, microphone * share, microphone, scatters)
+        return spatial.likelihood_ratio(points, scatters)
+
+    x, expected = as_complex(points.double()), np.empty((2, 60, 16))
+    for item, k in np.ndindex(2, 16):
+        u, own, densities = x[item, :, :, k], share[item, :, 0, k].numpy(), []
+        for mask in own, 1 - own:
+            shape = u.T * (mask + 0.05) * (np.abs(u) ** 2).mean(1) ** -0.75 @ u.conj()
+            forms = np.einsum("ti,ij,tj->t", u.conj(), np.linalg.inv(shape), u).real
+            densities.append(forms**-8 / np.linalg.det(shape).real)
+        expected[item, :, k] = (densities[0] / densities[1]) ** (1 / 8)
+    for found in both_paths(run):
+        np.testing.assert_allclose(found, expected, rtol=0.01)
+        assert found[share[:, :, 0] > 0.5].median() > 1 > found[share[:, :, 0] < 0.5].median()
 
 
 def test_the_echo_canceller_finds_a_late_path_and_then_another():
@@ -78,7 +120,8 @@ def test_the_channels_that_the_network_hears(sources, weights):
 def test_the_network_gives_the_same_frame_by_frame_as_at_once():
     torch.manual_seed(0)
     network = LiveModel.from_pretrained().pilot_network
-    heard = Heard(torch.randn(1, 6, 1, 2, 256), torch.randn(1, 6, 2, 256), torch.rand(1, 6, 2, 256))
+    spectra = torch.randn(1, 6, 1, 2, 256), torch.randn(1, 6, 2, 256), torch.rand(1, 6, 2, 256)
+    heard = Heard(*spectra, torch.randn(1, 6, 256).exp())
 
     def stepwise():
         state, frames = network.initial_state(1), []

@@ -54,8 +54,7 @@ def test_the_command_trains_a_live_model(tmp_path, room_cache, monkeypatch, own)
     config = {
         "task": "live",
         "trainer": {"max_steps": 3, "limit_val_batches": 0, "default_root_dir": str(tmp_path)},
-        "model": {"replays": 1, "warmup_steps": 1}
-        | (network if own else {"pretrained": "shipped"}),
+        "model": {"warmup_steps": 1} | (network if own else {"pretrained": "shipped"}),
         "data": {"class_path": "torchive.training.MixingDataModule", "init_args": data},
     }
     (tmp_path / "live.yaml").write_text(yaml.safe_dump(config))

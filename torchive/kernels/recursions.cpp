@@ -93,6 +93,77 @@ void least_squares(Int threads, Int batch, Int frames, Int size, Int bins, const
   });
 }
 
+constexpr Int VALUES = 8;  // in a point's vector, for the two kernels of live/spatial.py
+
+void likelihood_ratio(Int threads, Int batch, Int frames, Int bins, const float* numbers, const float* points,
+                      const float* scatters, float* ratios) {
+  const float blend = numbers[0], loading = numbers[1];
+  const Int groups = bins / LANES;
+  parallel<float>(batch * frames > 1 ? threads : 1, batch * groups, 0, [=](Int index, float*) {
+    const Int item = index / groups, f = index % groups * LANES;
+    Vec re[2][VALUES][VALUES], im[2][VALUES][VALUES], inverse[2][VALUES], volume = Vec{} + 1.f;
+    for (Int c = 0; c < 2; c++) {
+      auto shape = [&](Int i, Int j) {
+        const float* const at = scatters + ((item * 2 * VALUES + i) * VALUES + j) * bins + f;
+        const Vec speech = AT(at), rest = AT(at + VALUES * VALUES * bins);
+        return (c ? rest : speech) + (speech + rest) * blend;
+      };
+      Vec trace = Vec{} + 1e-12f;
+      for (Int i = 0; i < VALUES; i++) trace += shape(i, i);
+      const Vec half = 0.5f / trace;
+      for (Int j = 0; j < VALUES; j++)
+        for (Int i = j; i < VALUES; i++) {
+          Vec a = (shape(i, j) + shape(j, i)) * half, b = (shape(i, j) - shape(j, i)) * half;
+          if (i == j) a += (a + 0.01f) * loading;
+          for (Int k = 0; k < j; k++) {
+            a -= (re[c][i][k] * re[c][j][k] + im[c][i][k] * im[c][j][k]) * inverse[c][k];
+            b -= (im[c][i][k] * re[c][j][k] - re[c][i][k] * im[c][j][k]) * inverse[c][k];
+          }
+          re[c][i][j] = a, im[c][i][j] = b;
+          if (i == j) inverse[c][j] = 1.f / larger(a, Vec{} + 1e-7f);
+        }
+    }
+    for (Int j = 0; j < VALUES; j++) volume = volume * inverse[0][j] / inverse[1][j];
+    volume = 1.f / inverse_root(inverse_root(inverse_root(volume)));  // the eighth root
+    for (Int t = 0; t < frames; t++) {
+      const float* const x = points + (item * frames + t) * VALUES * 2 * bins + f;
+      Vec forms[2] = {Vec{} + 1e-12f, Vec{} + 1e-12f}, u[VALUES], v[VALUES];
+      for (Int c = 0; c < 2; c++)
+        for (Int j = 0; j < VALUES; j++) {
+          Vec a = AT(x + 2 * j * bins), b = -AT(x + (2 * j + 1) * bins);
+          for (Int k = 0; k < j; k++) a -= u[k] * re[c][j][k] + v[k] * im[c][j][k], b -= v[k] * re[c][j][k] - u[k] * im[c][j][k];
+          u[j] = a * inverse[c][j], v[j] = b * inverse[c][j], forms[c] += a * u[j] + b * v[j];
+        }
+      AT(ratios + (item * frames + t) * bins + f) = forms[1] / forms[0] * volume;
+    }
+  });
+}
+
+void with_points(Int threads, Int batch, Int frames, Int bins, const float* numbers, const float* points,
+                 const float* before, const float* talker, const float* microphone, float* after) {
+  const float keep = numbers[0], quiet = numbers[1];
+  const Int groups = bins / LANES;
+  parallel<float>(batch * frames > 1 ? threads : 1, batch * groups, 0, [=](Int index, float*) {
+    const Int item = index / groups, f = index % groups * LANES, size = VALUES * VALUES;
+    Vec sums[2 * size];
+    for (Int k = 0; k < 2 * size; k++) sums[k] = AT(before + (item * 2 * size + k) * bins + f) * keep + TINY;
+    for (Int t = item * frames; t < (item + 1) * frames; t++) {
+      const float *const s = talker + 2 * t * bins + f, *const m = microphone + 2 * t * bins + f;
+      Vec x[2 * VALUES], mean{};
+      for (Int k = 0; k < 2 * VALUES; k++) x[k] = AT(points + (2 * VALUES * t + k) * bins + f), mean += x[k] * x[k];
+      const Vec root = inverse_root(mean / float(VALUES) + quiet), weight = root / inverse_root(root);
+      Vec share = (AT(s) * AT(m) + AT(s + bins) * AT(m + bins)) / (AT(m) * AT(m) + AT(m + bins) * AT(m + bins) + quiet);
+      share = -larger(-larger(share, Vec{} + 0.02f), Vec{} - 0.98f) * weight;
+      for (Int i = 0; i < VALUES; i++)
+        for (Int j = 0; j < VALUES; j++) {
+          const Vec outer = (x[2 * i] + x[2 * i + 1]) * x[2 * j] + (x[2 * i + 1] - x[2 * i]) * x[2 * j + 1];
+          sums[i * VALUES + j] += outer * share, sums[size + i * VALUES + j] += outer * (weight - share);
+        }
+    }
+    for (Int k = 0; k < 2 * size; k++) AT(after + (item * 2 * size + k) * bins + f) = sums[k];
+  });
+}
+
 // The state is updated in place.
 void kalman(Int threads, Int batch, Int frames, Int channels, Int stride, Int taps, Int bins, const float* numbers,
             const float* heard, const float* played, float* paths, float* variances, float* coherences, float* powers,
@@ -221,4 +292,6 @@ void observed(Int, Int channels, Int bins, Int first, Int width, const float* nu
 
 EXPORTED void least_squares_float32(const Int* arguments) { call(least_squares, arguments); }
 EXPORTED void observed_float32(const Int* arguments) { call(observed, arguments); }
+EXPORTED void likelihood_ratio_float32(const Int* arguments) { call(likelihood_ratio, arguments); }
+EXPORTED void with_points_float32(const Int* arguments) { call(with_points, arguments); }
 EXPORTED void kalman_float32(const Int* arguments) { call(kalman, arguments); }

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from torchive.kernels.recursions import TINY, power
-from torchive.live import focus, reference, wiener
+from torchive.live import reference, spatial, wiener
 from torchive.live.echo import EchoState, initial_echo_state, subtract_echo
 from torchive.pilots import custom
 from torchive.pilots.causal import BINS, CausalNetwork, Estimates, Heard
@@ -28,7 +28,7 @@ class LiveState(NamedTuple):
     network: Any
     echo: EchoState | None
     reference: reference.ReferenceState | None
-    focus: Tensor | None
+    scatters: Tensor
 
 
 class Step(NamedTuple):
@@ -55,29 +55,19 @@ class LiveModel(nn.Module):
         self.builtin = isinstance(self.pilot_network, CausalNetwork)
         self._call = causal_call(self.pilot_network)
 
-    def initial_state(
-        self, like: Tensor, channels: int, speakers: int, one_talker: bool = False
-    ) -> LiveState:
-        """Return the state before any sound, with the batch size and the device of ``like``.
-
-        ``one_talker`` says whether any item will have that flag.
-        """
+    def initial_state(self, like: Tensor, channels: int, speakers: int) -> LiveState:
+        """Return the state before any sound, with the batch size and the device of ``like``."""
         return LiveState(
             like.new_zeros(len(like), _LONG - 1),
             wiener.initial_wiener_state(like, channels, BINS),
             self.pilot_network.initial_state(len(like)) if self.builtin else None,
             initial_echo_state(like, channels, speakers, BINS) if speakers else None,
             reference.initial_reference_state(like, channels) if channels > 1 else None,
-            like.new_zeros(len(like), focus.SUMS) if one_talker and channels > 1 else None,
+            spatial.initial_scatters(like, BINS),
         )
 
     def forward(
-        self,
-        spectra: Tensor,
-        played: Tensor | None,
-        one_talker: Tensor,
-        state: LiveState,
-        teacher: tuple[Tensor, Tensor] | None = None,
+        self, spectra: Tensor, played: Tensor | None, one_talker: Tensor, state: LiveState
     ) -> Step:
         """Enhance some frames, and then fit the linear filter anew for those that follow.
 
@@ -86,14 +76,11 @@ class LiveModel(nn.Module):
             played: the playback, ``(batch, 2 × frame, speaker, 2, 256)``, if the state has an echo
             one_talker: ``(batch,)``, one to keep the most prominent talker and zero to keep all
             state: from the last call, or :meth:`initial_state`
-            teacher: in training, the target's spectra, and how far to move the pilot towards them
         """
         if played is None or state.echo is None:
-            return self.after_echo(spectra, spectra, None, one_talker, state, teacher)
+            return self.after_echo(spectra, spectra, None, one_talker, state)
         errors, residual, echo = subtract_echo(spectra, played, state.echo)
-        return self.after_echo(
-            spectra, errors, residual, one_talker, state._replace(echo=echo), teacher
-        )
+        return self.after_echo(spectra, errors, residual, one_talker, state._replace(echo=echo))
 
     def after_echo(
         self,
@@ -102,7 +89,6 @@ class LiveModel(nn.Module):
         residual: Tensor | None,
         one_talker: Tensor,
         state: LiveState,
-        teacher: tuple[Tensor, Tensor] | None = None,
     ) -> Step:
         """Do the rest of a step, given the ``errors`` and ``residual`` of the echo canceller."""
         choice = state.reference
@@ -120,25 +106,23 @@ class LiveModel(nn.Module):
         regressors, past = wiener.stacked(errors, state.wiener.past)
         estimate = wiener.filtered(regressors, state.wiener.filter)
         microphones = torch.cat([microphone[:, :, None], errors[:, :, 1:]], 2)
-        heard = Heard(microphones / scale[..., None], estimate / scale, powers)
-        estimates, network = self.estimate(heard, one_talker, state.network)
-        pilot, weights, sums = estimates.pilot * scale, None, state.focus
-        if sums is not None:
-            gain, weights, sums = focus.focused(heard, estimates, sums)
-            chosen = one_talker[:, None]
-            pilot, weights = pilot * (1 + chosen * (gain - 1))[..., None, None], weights**chosen
+        points = regressors[:, :, : spatial.VALUES].detach() / scale[..., None].detach()
+        ratio = spatial.likelihood_ratio(points, state.scatters)
+        heard = Heard(microphones / scale[..., None], estimate / scale, powers, ratio)
+        estimates, network = self._estimate(heard, one_talker, state.network)
+        parts = estimates.talker.detach(), heard.microphones[:, :, 0].detach()
+        scatters, weights = spatial.with_points(points, *parts, state.scatters), None
         if choice is not None:
             # While the microphone is dead, its pilot would teach the filter to remove the talker.
             energies = heard.microphones.square().sum((3, 4))
-            alive = (energies[..., 0] > _DEAD * energies.sum(2)).to(level.dtype)
-            weights = alive if weights is None else weights * alive
-        pilot = pilot if teacher is None else pilot.lerp(*teacher)
+            weights = (energies[..., 0] > _DEAD * energies.sum(2)).to(level.dtype)
+        pilot = estimates.pilot * scale
         fit = wiener.fitted(regressors, pilot, level, state.wiener.covariance, weights)
-        after = LiveState(levels, wiener.WienerState(past, *fit), network, state.echo, choice, sums)
+        linear = wiener.WienerState(past, *fit)
+        after = LiveState(levels, linear, network, state.echo, choice, scatters)
         return Step(estimates, heard, level, after)
 
-    def estimate(self, heard: Heard, one_talker: Tensor, state: Any) -> tuple[Estimates, Any]:
-        """Run the network alone."""
+    def _estimate(self, heard: Heard, one_talker: Tensor, state: Any) -> tuple[Estimates, Any]:
         if self.builtin:
             return self.pilot_network(heard, one_talker, state)
         mixture = torch.complex(*heard.microphones.permute(3, 0, 4, 2, 1).unbind(0))

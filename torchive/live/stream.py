@@ -68,7 +68,7 @@ class Stream(nn.Module):
             tail.new_zeros(batch, self.channels, self.hop),
             tail.new_zeros(batch, speakers, self.frames.lead) if speakers else None,
             tail,
-            self.model.initial_state(tail, self.channels, speakers, self.one_talker),
+            self.model.initial_state(tail, self.channels, speakers),
         )
 
     def forward(

@@ -4,7 +4,7 @@ It is the least-squares fit to the pilot, ``w = C⁻¹E[x·conj(pilot)]``. That 
 ``w ∝ C⁻¹a``, with the mixing vector ``a`` taken from the pilot at once rather than by steps.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -13,9 +13,9 @@ from torchive.kernels.recursions import least_squares
 
 _VALUES = 20  # regressors in a bin; twice as many gain little
 _MOST_FRAMES = 8
-_KEEP = 0.995  # the forgetting factor for one frame, a time constant of 3.2 s
+_KEEP = 0.994  # the forgetting factor for one frame, a time constant of 2.7 s
 _LOUDEST = 40.0  # a frame with more than this times the recent power weighs no more for it
-_LOADING = 3e-5
+_LOADING = 1e-5
 _FLOOR = 1e-4  # relative to the power of an average point
 
 
@@ -73,8 +73,41 @@ def fitted(
         covariance: the old one
         emphasis: ``(batch, frame or 1)``, a factor on the weights of these frames
     """
-    rows = torch.cat([regressors, regressors[:, :, :1] - pilot[:, :, None]], 2)
-    keep = _KEEP ** int(rows.shape[1])
-    weights = 1 / torch.maximum(level * level, (rows * rows).mean((2, 3, 4)) * (2 / _LOUDEST))
+    loudness = (regressors * regressors).mean((2, 3, 4)) * (2 / _LOUDEST)
+    weights = 1 / torch.maximum(level * level, loudness)
     weights = weights if emphasis is None else weights * emphasis
-    return least_squares(rows, weights, covariance, keep, _LOADING, _FLOOR)
+    trains = pilot.requires_grad and not regressors.requires_grad
+    return (_PilotGradient.apply if trains else _fit)(pilot, regressors, weights, covariance)
+
+
+def _fit(pilot: Tensor, regressors: Tensor, weights: Tensor, covariance: Tensor) -> Any:
+    rows = torch.cat([regressors, regressors[:, :, :1] - pilot[:, :, None]], 2)
+    return least_squares(rows, weights, covariance, _KEEP ** int(rows.shape[1]), _LOADING, _FLOOR)
+
+
+class _PilotGradient(torch.autograd.Function):
+    """The fit, with a gradient for the pilot alone. That takes one more solution of its system.
+
+    The pilot enters only the covariance's last row and column, so they alone carry a gradient back
+    from later fits.
+    """
+
+    @staticmethod
+    def forward(ctx: Any, pilot: Tensor, regressors: Tensor, weights: Tensor, old: Tensor) -> Any:
+        covariance, factors = _fit(pilot, regressors, weights, old)
+        ctx.save_for_backward(regressors, weights, covariance)
+        return covariance, factors
+
+    @staticmethod
+    def backward(ctx: Any, *gradients: Tensor) -> Any:
+        (regressors, weights, covariance), (later, of_filter) = ctx.saved_tensors, gradients
+        system, (real, imag) = covariance.clone(), of_filter.unbind(2)
+        system[:, -1, :-1], system[:, :-1, -1] = real + imag, real - imag
+        nothing = system.new_zeros(len(system), 1, system.shape[1], 2, system.shape[3])
+        _, solution = least_squares(nothing, weights[:, :1], system, 1.0, _LOADING, _FLOOR)
+        real, imag = solution.unbind(2)
+        row, column = later[:, -1, :-1] + (real + imag) / 2, later[:, :-1, -1] + (real - imag) / 2
+        earlier, keep = torch.zeros_like(later), _KEEP ** regressors.shape[1]
+        earlier[:, -1, :-1], earlier[:, :-1, -1] = row * keep, column * keep
+        of_pilot = filtered(regressors, torch.stack([row + column, row - column], 2))
+        return (of_pilot - regressors[:, :, 0]) * weights[..., None, None], None, None, earlier

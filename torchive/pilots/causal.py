@@ -8,6 +8,7 @@ from torch.nn import functional as F
 
 from torchive._arguments import count
 from torchive.kernels import native
+from torchive.kernels.networks import tiled
 from torchive.kernels.recursions import checked, compiled, power
 
 _GROUPS = ((12, 4), (10, 8), (4, 32))  # the number of bands, and the bins of 31.25 Hz in each
@@ -15,7 +16,7 @@ _BANDS = sum(bands for bands, _ in _GROUPS)
 BINS = sum(bands * bins for bands, bins in _GROUPS)
 """The bins that the network hears: those below 8 kHz."""
 
-_FEATURES, _MASKS = 6, 4
+_FEATURES, _MASKS = 8, 5
 _NARROW = 16  # numbers that a band and the full-band path hand each other
 _QUIET = 2e-6  # a point this far below the recent level counts as silent
 _KEEP = 0.99  # the forgetting factor, for one frame, of each bin's mean level
@@ -28,11 +29,13 @@ class Heard(NamedTuple):
         microphones: ``(batch, frame, channel, 2, freq)``, after the echo canceller
         estimate: ``(batch, frame, 2, freq)``, the output of the linear filter
         echo: ``(batch, frame, 2, freq)``, the powers of the cancelled and of the remaining echo
+        spatial: ``(batch, frame, freq)``, above one where a point comes from the wanted direction
     """
 
     microphones: Tensor
     estimate: Tensor
     echo: Tensor
+    spatial: Tensor
 
 
 class Estimates(NamedTuple):
@@ -40,7 +43,7 @@ class Estimates(NamedTuple):
 
     Attributes:
         talker: ``(batch, frame, 2, freq)``, the wanted speech for a listener
-        pilot: the same with the least squared error, to which the linear filter is fitted
+        pilot: the signal to which the linear filter is fitted
         speech: ``(batch, frame)``, the log-odds that a wanted talker speaks
     """
 
@@ -53,7 +56,7 @@ class CausalNetwork(nn.Module):
     """Estimate the wanted speech from the linear filter's output and from what it removed.
 
     It is laid out like :class:`torchive.PostFilter`, with recurrences that only run forwards. It
-    hears the array through the filter alone, so it serves any number of microphones.
+    hears the array only through the filter and a likelihood ratio, so it serves any array.
 
     Args:
         blocks: how often the full-band path and the bands' own path take their turns
@@ -98,13 +101,13 @@ class CausalNetwork(nn.Module):
         """Return the estimates and the new state. ``one_talker`` is ``(batch,)``, 0 or 1."""
         microphone, estimate = heard.microphones[:, :, 0], heard.estimate
         if self._packed and estimate.shape[:2] == (1, 1) and not torch.is_grad_enabled():
-            inputs = self._packed[1], one_talker, microphone, estimate, heard.echo, state
+            inputs = self._packed[1], one_talker, microphone, *heard[1:], state
             if compiled("causal_frame", estimate, *inputs):
                 return self._compiled_frame(*inputs)
 
         mean, *memory = state.split(self._sizes, 1)
         removed = microphone - estimate
-        features, mean = _features(microphone, estimate, removed, heard.echo, mean[:, None])
+        features, mean = _features(heard, removed, mean[:, None])
         batch, frames = features.shape[:2]
         groups = features.split([bands * n for bands, n in _GROUPS], 3)
         tokens = [
@@ -128,18 +131,18 @@ class CausalNetwork(nn.Module):
             )
         ]
         masks = torch.cat([part.permute(3, 1, 0, 2, 4).flatten(3) for part in logits], 3)
-        gain, pilot_gain, boost, back = masks.to(estimate.dtype).sigmoid()[:, :, :, None].unbind(0)
+        gain, own, back, *push = masks.to(estimate.dtype).sigmoid()[:, :, :, None].unbind(0)
         # The filter attenuates the talker too. A boost, or a part of what it removed, undoes that.
-        restored = estimate * (1 + 2 * boost) + removed * back
+        talker = (estimate * (3 * own) + removed * back) * gain
+        # The best teacher exaggerates, so the pilot may also take away from either signal.
+        pilot = talker + estimate * (4 * push[0] - 2) + removed * (4 * push[1] - 2)
         speech = self.speech(x.flatten(2))[..., 0].transpose(0, 1).to(estimate.dtype)
-        return Estimates(restored * gain, restored * pilot_gain, speech), torch.cat(after, 1)
+        return Estimates(talker, pilot, speech), torch.cat(after, 1)
 
     def _compiled_frame(self, weights: Tensor, one_talker: Tensor, *rest: Tensor) -> Any:
-        spectra = (checked(part, 1, 1, 2, BINS) for part in rest[:3])
-        state, results = (
-            checked(rest[3], 1, sum(self._sizes)).clone(),
-            weights.new_empty(4 * BINS + 1),
-        )
+        spectra = *(checked(part, 1, 1, 2, BINS) for part in rest[:3]), checked(rest[3], 1, 1, BINS)
+        state = checked(rest[4], 1, sum(self._sizes)).clone()
+        results = weights.new_empty(4 * BINS + 1)
         inputs = checked(weights, len(weights)), checked(one_talker, 1), *spectra
         native._call("causal_frame", state.dtype, *self.arguments.values(), *inputs, state, results)
         talker, pilot = results[:-1].view(2, 1, 1, 2, BINS).unbind(0)
@@ -148,34 +151,28 @@ class CausalNetwork(nn.Module):
     @torch.no_grad()
     def _pack(self) -> Tensor:
         """Return all weights in the order and the layout in which the kernel reads them."""
-
-        def tiled(layer: Any) -> Tensor:
-            if isinstance(layer, nn.LSTM):
-                *weights, first, second = layer.parameters()
-                whole = torch.cat([*weights, (first + second)[:, None]], 1)
-            else:
-                whole = torch.cat([layer.weight, layer.bias[:, None]], 1)
-            return whole.unflatten(0, (-1, 16)).mT
-
         blocks = [m for m in self.blocks.modules() if isinstance(m, nn.Linear | nn.LSTM)]
-        last = [layer for pair in zip(self.hidden, self.decoders, strict=True) for layer in pair]
+        last: list[Any] = [
+            layer for pair in zip(self.hidden, self.decoders, strict=True) for layer in pair
+        ]
         parts = [*map(tiled, self.encoders), self.identity, self.one_talker]
         parts += [*map(tiled, blocks + last), *self.speech.parameters()]
         return torch.cat([part.flatten() for part in parts])
 
 
-def _features(
-    microphone: Tensor, estimate: Tensor, removed: Tensor, echo: Tensor, mean: Tensor
-) -> tuple[Tensor, Tensor]:
+def _features(heard: Heard, removed: Tensor, mean: Tensor) -> tuple[Tensor, Tensor]:
     """Return ``(batch, frame, feature, freq)``, and each bin's new mean level."""
-    kept, rest, heard = power(estimate) + _QUIET, power(removed) + _QUIET, power(microphone)
+    # Gradients through these logarithms are wild near zero, and would drown the others.
+    kept, rest = (power(part.detach()) + _QUIET for part in (heard.estimate, removed))
     levels = (torch.stack([kept, rest], 2) / _QUIET).log() / 4 - 2
     level = levels[:, :, 0]
     means = _running_mean(level, mean)
-    total = kept + rest
-    shape = torch.stack([2 * (level - means), (heard + 2 * _QUIET) / total - 1], 2)
-    echoes = (echo / total[:, :, None] + 1).log() / 3
-    return torch.cat([levels, shape, echoes], 2), means[:, -1:]
+    total, rise = kept + rest, 2 * (level - means)
+    shape = torch.stack([rise, (power(heard.microphones[:, :, 0]) + 2 * _QUIET) / total - 1], 2)
+    echoes = (heard.echo / total[:, :, None] + 1).log() / 3
+    place = 8 * (heard.spatial.log() / 4).tanh()
+    places = torch.stack([place, place * rise.relu()], 2)
+    return torch.cat([levels, shape, echoes, places], 2), means[:, -1:]
 
 
 def _running_mean(values: Tensor, last: Tensor) -> Tensor:

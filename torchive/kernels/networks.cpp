@@ -1,5 +1,6 @@
-// One frame of CausalNetwork, which pilots/causal.py defines. In PyTorch a frame is a hundred
-// operators that take longer to start than to run. Every width is a multiple of 16.
+// The recurrent networks: one frame of CausalNetwork (pilots/causal.py), and the bands' LSTMs of
+// PostFilter (modules/postfilter.py). In PyTorch their small steps take longer to start than to run.
+// Every width is a multiple of 16, and networks.py packs the weights.
 
 #include <algorithm>
 #include <cmath>
@@ -10,7 +11,7 @@ namespace {
 
 VECTOR(Vec, float, VECTOR_BYTES);
 constexpr Int LANES = VECTOR_BYTES / sizeof(float);
-constexpr Int BANDS = 26, BINS = 256, FEATURES = 6, MASKS = 4, NARROW = 16;
+constexpr Int BANDS = 26, BINS = 256, FEATURES = 8, MASKS = 5, NARROW = 16;
 constexpr Int GROUPS[3][2] = {{12, 4}, {10, 8}, {4, 32}};
 constexpr float QUIET = 2e-6f, KEEP = 0.99f;
 
@@ -42,18 +43,29 @@ INLINE void normalize(const float* x, Int rows, Int width, float* out, Int strid
   }
 }
 
-template <Int ROWS>
+// Each of 16 outputs of a row is summed in WAYS parts, which hides the adder's latency for a lone row.
+template <Int ROWS, Int WAYS = 1>
 INLINE void product(const float* weights, const float* x, Int inputs, Int outputs, float* out, bool add) {
-  for (Int o = 0; o < outputs; o += LANES) {
-    const float* const column = weights + o / 16 * 16 * (inputs + 1) + o % 16;
-    Vec even[ROWS], odd[ROWS];
-    for (Int r = 0; r < ROWS; r++) even[r] = AT(column + 16 * inputs), odd[r] = add ? AT(out + r * outputs + o) : Vec{};
-    for (Int i = 0; i < inputs; i += 2)
-      for (Int r = 0; r < ROWS; r++) {
-        even[r] += AT(column + 16 * i) * x[r * inputs + i];
-        odd[r] += AT(column + 16 * i + 16) * x[r * inputs + i + 1];
+  constexpr Int WIDE = 16 / LANES;
+  for (Int o = 0; o < outputs; o += 16, weights += 16 * (inputs + 1)) {
+    Vec sums[WAYS][ROWS][WIDE] = {};
+    for (Int i = 0; i < inputs; i += WAYS)
+      for (Int way = 0; way < WAYS; way++) {
+        Vec column[WIDE];
+        for (Int v = 0; v < WIDE; v++) {
+          column[v] = AT(weights + 16 * (i + way) + v * LANES);
+          IN_REGISTER(column[v]);
+        }
+        for (Int r = 0; r < ROWS; r++)
+          for (Int v = 0; v < WIDE; v++) sums[way][r][v] += column[v] * x[r * inputs + i + way];
       }
-    for (Int r = 0; r < ROWS; r++) AT(out + r * outputs + o) = even[r] + odd[r];
+    for (Int r = 0; r < ROWS; r++)
+      for (Int v = 0; v < WIDE; v++) {
+        Vec sum = AT(weights + 16 * inputs + v * LANES);
+        for (Int way = 0; way < WAYS; way++) sum += sums[way][r][v];
+        float* const to = out + r * outputs + o + v * LANES;
+        AT(to) = add ? Vec(AT(to) + sum) : sum;
+      }
   }
 }
 
@@ -63,8 +75,9 @@ struct Layers {
 
   void linear(const float* x, Int rows, Int inputs, Int outputs, float* out, bool add = false) {
     Int r = 0;
+    for (; r + 5 <= rows && rows - r != 8; r += 5) product<5>(next, x + r * inputs, inputs, outputs, out + r * outputs, add);
     for (; r + 4 <= rows; r += 4) product<4>(next, x + r * inputs, inputs, outputs, out + r * outputs, add);
-    for (; r < rows; r++) product<1>(next, x + r * inputs, inputs, outputs, out + r * outputs, add);
+    for (; r < rows; r++) product<1, 4>(next, x + r * inputs, inputs, outputs, out + r * outputs, add);
     next += (inputs + 1) * outputs;
   }
 
@@ -86,7 +99,8 @@ struct Layers {
 // `state` is each bin's mean level and then the recurrences' memory, and is updated in place.
 // `results` is the talker, the pilot, and the log-odds of speech.
 void causal_frame(Int, Int blocks, Int width, Int band_width, const float* weights, const float* one_talker,
-                  const float* microphone, const float* estimate, const float* echo, float* state, float* results) {
+                  const float* microphone, const float* estimate, const float* echo, const float* spatial,
+                  float* state, float* results) {
   const Int size = BANDS * band_width, room = 4 * (size + width) + FEATURES * BINS;
   parallel<float>(1, 1, size + 3 * room, [=](Int, float* x) {
     float *const a = x + size, *const b = a + room, *const c = b + room, *memory = state + BINS;
@@ -101,6 +115,8 @@ void causal_frame(Int, Int blocks, Int width, Int band_width, const float* weigh
         state[f] = state[f] * KEEP + feature[0] * (1 - KEEP), feature[2 * n] = 2 * (feature[0] - state[f]);
         feature[3 * n] = (mr * mr + mi * mi + 2 * QUIET) / (kept + rest) - 1;
         for (Int e = 0; e < 2; e++) feature[(4 + e) * n] = std::log(echo[e * BINS + f] / (kept + rest) + 1) / 3;
+        const float ratio = std::sqrt(spatial[f]);
+        feature[6 * n] = 8 * (ratio - 1) / (ratio + 1), feature[7 * n] = feature[6 * n] * std::max(feature[2 * n], 0.f);
       }
       layers.linear(a, bands, FEATURES * n, band_width, x + band * band_width), band += bands;
     }
@@ -124,13 +140,15 @@ void causal_frame(Int, Int blocks, Int width, Int band_width, const float* weigh
       const auto [bands, n] = GROUPS[group];
       layers.linear(a + band * band_width, bands, band_width, 2 * band_width, b), band += bands;
       silu(b, 2 * bands * band_width);
-      layers.linear(b, bands, 2 * band_width, MASKS * n, c);
-      for (Int k = 0; k < bands * MASKS * n; k += LANES) AT(c + k) = sigmoid(AT(c + k));
+      const Int outputs = (MASKS * n + 15) / 16 * 16;
+      layers.linear(b, bands, 2 * band_width, outputs, c);
+      for (Int k = 0; k < bands * outputs; k += LANES) AT(c + k) = sigmoid(AT(c + k));
       for (Int k = 0; k < bands * n; k++, f++)
         for (Int at = f; at < 2 * BINS; at += BINS) {
-          const float* const mask = c + k / n * MASKS * n + k % n;
-          const float restored = estimate[at] * (1 + 2 * mask[2 * n]) + (microphone[at] - estimate[at]) * mask[3 * n];
-          results[at] = restored * mask[0], results[2 * BINS + at] = restored * mask[n];
+          const float* const mask = c + k / n * outputs + k % n;
+          const float removed = microphone[at] - estimate[at];
+          results[at] = (estimate[at] * 3 * mask[n] + removed * mask[2 * n]) * mask[0];
+          results[2 * BINS + at] = results[at] + estimate[at] * (4 * mask[3 * n] - 2) + removed * (4 * mask[4 * n] - 2);
         }
     }
     float speech = layers.next[size];
@@ -140,6 +158,28 @@ void causal_frame(Int, Int blocks, Int width, Int band_width, const float* weigh
   });
 }
 
+// Adds both directions of the bands' LSTM to `out`. That and `x` are (frame, item, band, width).
+// Each direction has its LSTM's weights, and then its half of the output layer.
+void both_ways(Int threads, Int frames, Int items, Int width, Int size, const float* weights, const float* x, float* out) {
+  constexpr Int ROWS = BANDS / 2;
+  const Int step = items * BANDS * width, room = ROWS * (width + 4 * size);
+  parallel<float>(threads, 2 * items, 3 * room, [=](Int half, float* memory) {
+    Layers first{weights};
+    for (Int direction = 0; direction < 2; direction++) {
+      Layers layers = first;
+      std::fill_n(memory, 2 * ROWS * size, 0.f);
+      for (Int t = 0; t < frames; t++) {
+        const Int at = (direction ? frames - 1 - t : t) * step + half * ROWS * width;
+        layers = first;
+        layers.lstm(x + at, ROWS, width, size, memory, memory + room, memory + 2 * room);
+        layers.linear(memory, ROWS, size, width, out + at, true);
+      }
+      first = layers;
+    }
+  });
+}
+
 }  // namespace
 
+EXPORTED void both_ways_float32(const Int* arguments) { call(both_ways, arguments); }
 EXPORTED void causal_frame_float32(const Int* arguments) { call(causal_frame, arguments); }
