@@ -114,8 +114,8 @@ def main() -> None:
     show(("run", "time", "peak memory", "compared"))
     show(("---", "---", "---", "---"))
     # This also brings torch into the disk cache, so the first run below is not the slow one.
-    idle = measure(["-c", "import torchive.pipeline"], cores=2)
-    show(("`import torchive.pipeline`", f"{idle.seconds:.1f} s", f"{idle.megabytes:.0f} MB", ""))
+    idle = measure(["-c", "import torchive.pipeline.order"], cores=2)
+    show(("importing the pipeline", f"{idle.seconds:.1f} s", f"{idle.megabytes:.0f} MB", ""))
     with tempfile.TemporaryDirectory() as folder:
         if args.only != "long":
             for row in many_files(mixtures, args.files, command, Path(folder)):

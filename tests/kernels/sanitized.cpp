@@ -6,6 +6,48 @@
 #include "../../torchive/kernels/kernels.cpp"
 #include "../../torchive/kernels/wpe.cpp"
 
+// These two files give some of their constants the same names.
+namespace live {
+#include "../../torchive/kernels/recursions.cpp"
+
+void run(Int frames, Int channels) {
+  const Int batch = 2, bins = 32, all = batch * frames * bins, size = 9, taps = 3;
+  const auto ones = [](Int count) { return std::vector<float>(count, 1); };
+  const float numbers[] = {0.9f, 0.1f, 0.1f, 1, 0.1f, 1, 0.1f, 16, 0.1f};
+  least_squares(2, batch, frames, size, bins, numbers, ones(all * 2 * size).data(), ones(batch * frames).data(),
+                ones(batch * size * size * bins).data(), ones(batch * size * size * bins).data(),
+                ones(batch * (size - 1) * 2 * bins).data());
+  auto points = ones(all * 2 * VALUES), scatters = ones(batch * 2 * VALUES * VALUES * bins);
+  with_points(2, batch, frames, bins, numbers, points.data(), ones(scatters.size()).data(), ones(2 * all).data(),
+              ones(2 * all).data(), scatters.data());
+  likelihood_ratio(2, batch, frames, bins, numbers, points.data(), scatters.data(), ones(all).data());
+  kalman(2, batch, frames, channels, 2, taps, bins, numbers, ones(2 * all * channels).data(),
+         ones(batch * (taps + 2 * (frames - 1)) * 2 * bins).data(), ones(batch * channels * taps * 2 * bins).data(),
+         ones(batch * taps * bins).data(), ones(batch * taps * 2 * bins).data(), ones(batch * 3 * bins).data(),
+         ones(2 * all * channels).data(), ones(all).data());
+  observed(1, channels, bins, 4, 16, numbers, ones(channels * 2 * bins).data(), ones(channels * channels * 16).data(),
+           ones(3 * channels).data());
+}
+}  // namespace live
+
+namespace networks {
+#include "../../torchive/kernels/networks.cpp"
+
+void run() {
+  const Int width = 48, size = 32, full = 80, hidden = 48, values = 3 * 2 * BANDS * width;
+  const auto zeros = [](Int count) { return std::vector<float>(count); };
+  const Int lstm = (width + size + 1) * 4 * size + (size + 1) * width;
+  both_ways(2, 3, 2, width, size, zeros(2 * lstm).data(), zeros(values).data(), zeros(values).data());
+  Int weights = 3 * BANDS * width + 1 + lstm + (width + 1) * NARROW + (NARROW + 1) * width;
+  weights += (BANDS * NARROW + 1) * full + (full + hidden + 1) * 4 * hidden + (hidden + 1) * BANDS * NARROW;
+  for (const auto [bands, n] : GROUPS)
+    weights += (FEATURES * n + 1) * width + (width + 1) * 2 * width + (2 * width + 1) * ((MASKS * n + 15) / 16 * 16);
+  const auto spectrum = zeros(2 * BINS);
+  causal_frame(1, 1, full, width, zeros(weights).data(), zeros(1).data(), spectrum.data(), spectrum.data(), spectrum.data(),
+               zeros(BINS).data(), zeros(BINS + 2 * hidden + 2 * BANDS * size).data(), zeros(4 * BINS + 1).data());
+}
+}  // namespace networks
+
 template <typename Real>
 bool run(Int channels, Int frames, Int bins) {
   using K = Kernels<Real>;
@@ -54,7 +96,8 @@ bool run(Int channels, Int frames, Int bins) {
   Buffer powers(2 * all * frames), sums(2 * batch * 2 * frames), terms(5 * batch * 2 * frames, 1), fitted(y);
   B::estimate_powers(1, batch, bins, frames, 2, bins, y.data(), levels.data(), y.data(), band.data(), &loading, powers.data(), sums.data());
   B::point_logits(1, batch, bins, frames, 2, 1, terms.data(), band.data(), h.data(), h.data(), h.data(), g.data(), q.data());
-  K::adapt(1, all, channels, stride, frames, 16, 1 + channels % 2, p, v.data(), numbers, y.data(), fitted.data());
+  K::adapt(1, all, channels, stride, frames, 16, 1 + channels % 2, p, v.data(), numbers, y.data(), y.data(), fitted.data());
+  K::posteriors(1, batch, bins, channels, stride, frames, p, v.data(), g.data(), q.data());
   Buffer grad_v(v), grad_c(v);
   K::step(1, all, channels, v.data(), v.data(), in_w.get(), w.data(), w.data(), numbers, moved.data(), coupled.data(),
           nullptr, nullptr, nullptr);
@@ -74,6 +117,7 @@ bool run(Int channels, Int frames, Int bins) {
 }
 
 int main() {
+  live::run(1, 1), live::run(3, 5), networks::run();
   for (Int channels : {2, 3, 8})
     for (Int frames : {1, 32, 45, 256, 300})
       for (Int bins : {1, 67})

@@ -5,9 +5,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from tests.stages.conversations import chunks_of, mix, needs_data, turn
+from torchive.kernels import plain_path
 from torchive.segments.spans import duration, inside, overlap, spans_of, union
 from torchive.stages.diarization import diarize
-from torchive.stages.diarization.cacgmm import CACGMM, unit
+from torchive.stages.diarization.cacgmm import CACGMM, posteriors, unit
 from torchive.stages.diarization.spatial import SpatialCluster, frame_products, spatial_affinity
 from torchive.stages.diarization.tracking import SourceTracker
 from torchive.stages.thresholds import Thresholds
@@ -81,3 +82,20 @@ def test_one_remark_makes_a_speaker_with_a_mask_of_their_own():
 def test_two_people_who_speak_at_once_are_two_unless_the_count_says_otherwise(count):
     chunks = chunks_of(mix(turn(0, 0, 0, 6.5, 8), turn(3, 2, 1.5, 8, 8)))
     assert len(diarize(chunks, Thresholds(), count).speakers) == (count or 2)
+
+
+@pytest.mark.parametrize("channels", [2, 3, 8])
+def test_posteriors_are_those_of_angular_gaussians(channels):
+    torch.manual_seed(0)
+    x, priors = torch.randn(1, 5, channels, 45, dtype=torch.cfloat), torch.rand(3, 45) + 0.01
+    roots = torch.randn(3, 5, channels, 2 * channels, dtype=torch.cfloat)
+    precisions = roots @ roots.mH
+    vectors = x[0].numpy().astype(complex)
+    forms = np.einsum("fit,cfij,fjt->cft", vectors.conj(), precisions.numpy(), vectors).real
+    joint = priors.numpy()[:, None] * forms**-channels
+    x *= 10 ** (6 * torch.rand(1, 5, 1, 45) - 3)  # The length of a vector must not matter.
+    with plain_path():
+        plain = posteriors(x, precisions, priors)
+    for found in posteriors(x, precisions, priors), plain:
+        np.testing.assert_allclose(found, joint / joint.sum(0), atol=1e-4)
+        assert posteriors(0 * x, precisions, priors).isfinite().all()

@@ -62,7 +62,7 @@ class Piloting:
         if not isinstance(answer, tuple):
             return self._masked(estimate, answer)
         own, other = answer
-        rest = mixture.filtered(mixture.unit_vector()) - estimate
+        rest = mixture.microphone() - estimate
         return self._masked(estimate, own) + self._masked(rest, other)
 
     def _call(self, estimate: Tensor) -> Any:

@@ -7,7 +7,11 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
+from torchive.kernels import native
+
 _HOP = 0.016  # seconds
+_TILE = 2**18  # So many samples of frames are transformed at a time, which fit a CPU's cache.
+_ALL = slice(None)
 _Count = TypeVar("_Count", int, Tensor)
 
 
@@ -22,10 +26,44 @@ def framed(waveform: Tensor, size: int, hop: int) -> Tensor:
 def overlap_added(frames: Tensor, hop: int) -> Tensor:
     """Sum ``(..., frame, size)`` into ``(..., time)``, each frame one hop after the last."""
     parts = frames.split(hop, -1)
+    if _in_place(frames):
+        total = frames.new_zeros(*frames.shape[:-2], frames.shape[-2] + len(parts) - 1, hop)
+        for k, part in enumerate(parts):
+            total[..., k : k + frames.shape[-2], : part.shape[-1]] += part
+        return total.flatten(-2)
     moved = [
         pad(part, (0, hop - part.shape[-1], k, len(parts) - 1 - k)) for k, part in enumerate(parts)
     ]
     return sum(moved[1:], moved[0]).flatten(-2)
+
+
+def spectra(
+    waveform: Tensor, window: Tensor, hop: int, by_bin: bool = False, bins: slice = _ALL
+) -> Tensor:
+    """Return the spectra ``(..., frame, freq)`` of the whole frames of ``(..., time)``.
+
+    Args:
+        by_bin: whether the result is best stored as ``(freq, ..., frame)``, as the kernels read it
+        bins: those to keep
+    """
+    size = window.shape[0]
+    if not _in_place(waveform, window) or not waveform.numel():
+        return torch.fft.rfft(framed(waveform, size, hop) * window)[..., bins]
+    rows = waveform.reshape(-1, waveform.shape[-1]).unfold(1, size, hop)
+    dtype = torch.promote_types(waveform.dtype, window.dtype).to_complex()
+    shape, step = (*rows.shape[:2], len(range(size // 2 + 1)[bins])), max(_TILE // size, 1)
+    layout = (2, 0, 1) if by_bin else (0, 1, 2)
+    result = torch.empty_permuted(shape, layout, dtype=dtype, device=waveform.device)
+    for frames, row in zip(rows, result, strict=True):
+        for tile, part in zip(frames.split(step), row.split(step), strict=True):
+            part.copy_(torch.fft.rfft(tile * window)[:, bins])
+    return result.view(*waveform.shape[:-1], *shape[1:])
+
+
+def _in_place(*tensors: Tensor) -> bool:
+    """Tell whether nothing records these operations, and they run on a CPU."""
+    recorded = torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors)
+    return not recorded and native.readable(*tensors)
 
 
 class Spectrogram(nn.Module):
@@ -42,8 +80,7 @@ class Spectrogram(nn.Module):
         self.register_buffer("window", torch.hann_window(size))
 
     def forward(self, waveform: Tensor) -> Tensor:
-        frames = framed(pad(waveform, (self.size // 2,) * 2), self.size, self.hop)
-        return torch.fft.rfft(frames * self.window).mT
+        return spectra(pad(waveform, (self.size // 2,) * 2), self.window, self.hop, True).mT
 
 
 class InverseSpectrogram(Spectrogram):
@@ -54,13 +91,12 @@ class InverseSpectrogram(Spectrogram):
     ) -> Tensor:
         frames = torch.fft.irfft(spectrogram.mT, self.size)
         window = self.window.to(frames.dtype)
-        windows = (
-            window.expand(frames.shape[-2], -1) if valid is None else window * valid[..., None]
-        )
+        window = window if valid is None else window * valid[..., None]
+        squares = window.square().expand(*window.shape[:-2], *frames.shape[-2:])
         start = self.size // 2
         total, weight = (
-            overlap_added(values * windows, self.hop)[..., start : start + samples]
-            for values in (frames, windows)
+            overlap_added(values, self.hop)[..., start : start + samples]
+            for values in (frames * window, squares)
         )
         return pad(total / torch.where(weight > 0, weight, 1), (0, samples - total.shape[-1]))
 
@@ -81,11 +117,11 @@ class ShortFrames:
         """Return how many frames so many samples have."""
         return (samples + self.hop - 1) // self.hop + self.hops - 1
 
-    def analyze(self, waveform: Tensor) -> Tensor:
-        """Turn ``(..., time)`` into ``(..., frame, freq)``."""
+    def analyze(self, waveform: Tensor, by_bin: bool = False) -> Tensor:
+        """Turn ``(..., time)`` into ``(..., frame, freq)``. See :func:`spectra` for ``by_bin``."""
         hop, size = self.hop, self.hops * self.hop
         padded = pad(waveform, (size - hop, size - hop + -waveform.shape[-1] % hop))
-        return torch.fft.rfft(framed(padded, size, hop) * self.window(waveform).flatten())
+        return spectra(padded, self.window(waveform).flatten(), hop, by_bin)
 
     def synthesize(self, spectrogram: Tensor, samples: int) -> Tensor:
         """Turn ``(..., frame, freq)`` back into ``(..., samples)``."""

@@ -74,6 +74,7 @@ class Mixture:
         found = microphones(self.covariance.detach(), self.peaks, reference_channel, DEAD)
         self.levels, self.live, self.reference = found
         self.index = torch.arange(self.channels, device=x.device)
+        self._microphone: Tensor | None = None
 
     def weighted(self, frames: Tensor | None = None, points: Tensor | None = None) -> Tensor:
         """Return ``V`` for weights that are a product of one for each frame and each point.
@@ -87,6 +88,12 @@ class Mixture:
     def unit_vector(self) -> Tensor:
         """Return the filter that picks the reference microphone."""
         return like(self.packed, self.index == self.reference)
+
+    def microphone(self) -> Tensor:
+        """Return the reference microphone at the scale of ``packed``, ``(batch, freq, time)``."""
+        if self._microphone is None:
+            self._microphone = self.filtered(self.unit_vector())
+        return self._microphone
 
     def projected(self, separating: Tensor, mixing: Tensor, gains: Tensor | None = None) -> Tensor:
         """Return the filter projected back to the reference microphone, times each bin's gain."""

@@ -236,32 +236,60 @@ struct Kernels {
     });
   }
 
+  // Writes one bin's Re xᴴGx to `stride` reals of q, using 2·channels² reals of scratch.
+  INLINE void form(const Real* x, const Real* m, Int channels, Int stride, Prefetcher ahead, Real* g, Real* q) {
+    // The lower triangle of G + Gᴴ, with half its diagonal, has the real part of G's form.
+    // It is stored conjugated, so that each of its rows is a filter.
+    for (Int i = 0; i < channels; i++)
+      for (Int j = 0; j <= i; j++) {
+        const Int lower = 2 * (i * channels + j), upper = 2 * (j * channels + i);
+        g[lower] = m[lower] + (j < i ? m[upper] : 0);
+        g[lower + 1] = m[upper + 1] - m[lower + 1];
+      }
+    for (Int k = 0, row = 2 * stride; k < row; k += UNROLL * LANES) {
+      Vec sum[UNROLL] = {};
+      for (Int i = 0; i < channels; i++) {
+        Vec s[UNROLL];
+        output(x + k, g + 2 * i * channels, i + 1, row, s, ahead);
+        for (int u = 0; u < UNROLL; u++) sum[u] += s[u] * AT(x + k + i * row + u * LANES);
+      }
+      for (int u = 0; u < UNROLL; u += 2) AT(q + (k + u * LANES) / 2) = fold(sum[u], sum[u + 1], Lanes{});
+    }
+  }
+
   static void quadratic_form(Int threads, Int bins, Int channels, Int stride, Int frames,
                              const Real* x, const Real* matrices, Real* out) {
-    const Int row = 2 * stride, size = channels * row;
-    parallel<Real>(threads, bins, stride + 2 * channels * channels, [=](Int bin, Real* q) {
-      // The lower triangle of G + Gᴴ, with half its diagonal, has the real part of G's form.
-      // It is stored conjugated, so that each of its rows is a filter.
-      const Real* const m = matrices + bin * 2 * channels * channels;
-      Prefetcher ahead = next_bin(x + bin * size, channels, stride, 2 * OUTPUT_STEP / (channels + 1));
-      Real* const g = q + stride;
-      for (Int i = 0; i < channels; i++)
-        for (Int j = 0; j <= i; j++) {
-          const Int lower = 2 * (i * channels + j), upper = 2 * (j * channels + i);
-          g[lower] = m[lower] + (j < i ? m[upper] : 0);
-          g[lower + 1] = m[upper + 1] - m[lower + 1];
-        }
-      for (Int k = 0; k < row; k += UNROLL * LANES) {
-        const Real* const chunk = x + bin * size + k;
-        Vec sum[UNROLL] = {};
-        for (Int i = 0; i < channels; i++) {
-          Vec s[UNROLL];
-          output(chunk, g + 2 * i * channels, i + 1, row, s, ahead);
-          for (int u = 0; u < UNROLL; u++) sum[u] += s[u] * AT(chunk + i * row + u * LANES);
-        }
-        for (int u = 0; u < UNROLL; u += 2) AT(q + (k + u * LANES) / 2) = fold(sum[u], sum[u + 1], Lanes{});
-      }
+    parallel<Real>(threads, bins, stride + 2 * channels * channels, channels, [=](Int bin, Real* q, auto n) {
+      const Real* const own = x + bin * 2 * n * stride;
+      form(own, matrices + bin * 2 * n * n, n, stride, next_bin(own, n, stride, 2 * OUTPUT_STEP / (n + 1)), q + stride, q);
       std::copy_n(q, frames, out + bin * frames);
+    });
+  }
+
+  // stages/diarization/cacgmm.py defines it.
+  static void posteriors(Int threads, Int classes, Int bins, Int channels, Int stride, Int frames, const Real* x,
+                         const Real* precisions, const Real* priors, Real* out) {
+    parallel<Real>(threads, bins, (classes + 2) * stride + 2 * channels * channels, channels, [=](Int bin, Real* q, auto n) {
+      Real *const least = q + classes * stride, *const total = least + stride;
+      const Real* const own = x + bin * 2 * n * stride;
+      std::fill_n(least, frames, std::numeric_limits<Real>::max()), std::fill_n(total, frames, Real(0));
+      for (Int c = 0; c < classes; c++) {
+        Real* const row = q + c * stride;
+        form(own, precisions + (c * bins + bin) * 2 * n * n, n, stride, Prefetcher(own, 0), total + stride, row);
+        for (Int t = 0; t < frames; t++) row[t] = std::max(row[t], Real(1e-30)), least[t] = std::min(least[t], row[t]);
+      }
+      for (Int c = 0; c < classes; c++) {
+        Real* const row = q + c * stride;
+#pragma omp simd
+        for (Int t = 0; t < frames; t++) {
+          const Real ratio = least[t] / std::min(row[t], least[t] * 1000);
+          Real weight = priors[c * frames + t];
+          for (Int k = 0; k < n; k++) weight *= ratio;
+          row[t] = weight, total[t] += weight;
+        }
+      }
+      for (Int c = 0; c < classes; c++)
+        for (Int t = 0; t < frames; t++) out[(c * bins + bin) * frames + t] = q[c * stride + t] / total[t];
     });
   }
 
@@ -366,6 +394,42 @@ struct Kernels {
     for (Int k = 0; k < 2 * count; k++) to[k] = reinterpret_cast<const Real*>(from)[k * LANES + lane];
   }
 
+  // Exchanges the rows and the lanes of LANES vectors.
+  template <std::size_t... I>
+  INLINE void transpose(Vec (&v)[LANES], std::index_sequence<I...>) {
+    for (int round = 1; round < LANES; round *= 2) {
+      Vec zipped[LANES];
+      for (int k = 0; k < LANES / 2; k++) {
+        zipped[2 * k] = pick<(I / 2 + I % 2 * LANES)...>(v[k], v[k + LANES / 2]);
+        zipped[2 * k + 1] = pick<((I + LANES) / 2 + I % 2 * LANES)...>(v[k], v[k + LANES / 2]);
+      }
+      for (int k = 0; k < LANES; k++) v[k] = zipped[k];
+    }
+  }
+
+  // Does to_lane for all lanes. row(lane) points to that lane's numbers.
+  template <typename Row>
+  INLINE void to_lanes(Row row, Int count, Complex* to) {
+    Int k = 0;
+    for (Vec v[LANES]; k + LANES <= 2 * count; k += LANES) {
+      for (int l = 0; l < LANES; l++) v[l] = AT(row(l) + k);
+      transpose(v, Lanes{});
+      for (int l = 0; l < LANES; l++) reinterpret_cast<Vec*>(to)[k + l] = v[l];
+    }
+    for (int l = 0; l < LANES && k < 2 * count; l++) to_lane(l, row(l) + k, count - k / 2, to + k / 2);
+  }
+
+  template <typename Row>
+  INLINE void from_lanes(const Complex* from, Int count, Row row) {
+    Int k = 0;
+    for (Vec v[LANES]; k + LANES <= 2 * count; k += LANES) {
+      for (int l = 0; l < LANES; l++) v[l] = reinterpret_cast<const Vec*>(from)[k + l];
+      transpose(v, Lanes{});
+      for (int l = 0; l < LANES; l++) AT(row(l) + k) = v[l];
+    }
+    for (int l = 0; l < LANES && k < 2 * count; l++) from_lane(l, from + k / 2, count - k / 2, row(l) + k);
+  }
+
   INLINE Vec real_inner(const Complex* x, const Complex* y, Int n) {
     Vec sum = {};
     for (Int i = 0; i < n; i++) sum += x[i].dot(y[i]);
@@ -444,17 +508,17 @@ struct Kernels {
     });
   }
 
-  // Adds the time-varying Wiener filter to `output`, as extractor/adaptation.py defines it, for LANES bins
+  // Adds the time-varying Wiener filter to `fixed`, as extractor/adaptation.py defines it, for LANES bins
   // at a time. It uses every `skip`th channel. The numbers are the loading and the prior's weight.
   static void adapt(Int threads, Int bins, Int channels, Int stride, Int frames, Int hop, Int skip, const Real* x,
-                    const Real* covariances, const Real* numbers, const Real* target, Real* output) {
-    const Int used = (channels + skip - 1) / skip, size = 3 * used * used + 4 * used + (2 * used + 3) * hop;
+                    const Real* covariances, const Real* numbers, const Real* target, const Real* fixed, Real* output) {
+    const Int used = (channels + skip - 1) / skip, size = 3 * used * used + 4 * used + (2 * used + 5) * hop;
     parallel<Real>(threads, (bins + LANES - 1) / LANES, 2 * LANES * size, used, [=](Int block, Real* scratch, auto n) {
       // A window's system is its covariance and, in one more row, its correlation with the error.
       // Each hop of frames completes the current window's system, and begins the next one's.
       Complex *const prior = reinterpret_cast<Complex*>(scratch), *current = prior + n * n, *next = current + n * n + n;
       Complex *const earlier_filter = next + n * n + n, *const spare = earlier_filter + n, *const sum = spare + n;
-      Complex *data = sum + hop, *earlier = data + (n + 1) * hop;
+      Complex *data = sum + hop, *earlier = data + (n + 2) * hop;
       const auto bin = [=](Int lane) { return std::min(block * LANES + lane, bins - 1); };
       for (Int l = 0; l < LANES; l++)
         for (Int i = 0; i < n; i++)
@@ -464,11 +528,12 @@ struct Kernels {
 
       for (Int start = 0; start < frames + hop; start += hop) {
         const Int count = std::clamp<Int>(frames - start, 0, hop);
-        for (Int l = 0; l < LANES && count; l++) {
-          for (Int i = 0; i < n; i++) to_lane(l, x + 2 * ((bin(l) * channels + i * skip) * stride + start), count, data + i * hop);
-          const Int at = 2 * (bin(l) * frames + start);
-          Real* const error = reinterpret_cast<Real*>(data + n * hop) + l;
-          for (Int k = 0; k < 2 * count; k++) error[k * LANES] = target[at + k] - output[at + k];
+        if (count) {
+          for (Int i = 0; i < n; i++)
+            to_lanes([=](Int l) { return x + 2 * ((bin(l) * channels + i * skip) * stride + start); }, count, data + i * hop);
+          to_lanes([=](Int l) { return target + 2 * (bin(l) * frames + start); }, count, data + n * hop);
+          to_lanes([=](Int l) { return fixed + 2 * (bin(l) * frames + start); }, count, data + (n + 1) * hop);
+          for (Int t = 0; t < count; t++) data[n * hop + t] = data[n * hop + t] - data[(n + 1) * hop + t];
         }
         const Real slope = Real(1) / hop;
         for (Int i = 0; i <= n; i++)
@@ -494,13 +559,11 @@ struct Kernels {
         const Int done = start ? std::min(hop, frames - start + hop) : 0;
         for (Int t = 0; t < done; t++) {
           const Vec rise = Vec{} + (t + Real(0.5)) * slope;
-          Complex total = {};
+          Complex total = earlier[(n + 1) * hop + t];
           for (Int i = 0; i < n; i++) total.add((earlier_filter[i] + (filter[i] - earlier_filter[i]) * rise).conj(), earlier[i * hop + t]);
           sum[t] = total;
         }
-        for (Int l = 0; l < LANES && block * LANES + l < bins; l++)
-          for (Int k = 0; k < 2 * done; k++)
-            output[2 * (bin(l) * frames + start - hop) + k] += reinterpret_cast<Real*>(sum)[k * LANES + l];
+        from_lanes(sum, done, [=](Int l) { return output + 2 * (bin(l) * frames + start - hop); });
         std::copy_n(filter, Int(n), earlier_filter), std::swap(current, next), std::swap(data, earlier);
       }
     });
@@ -674,6 +737,7 @@ EXPORTED void share_threads(Team found) { team = found; }
 EXPORT(Kernels, pack)
 EXPORT(Kernels, covariance)
 EXPORT(Kernels, quadratic_form)
+EXPORT(Kernels, posteriors)
 EXPORT(Kernels, apply_filter)
 EXPORT(Kernels, band_power)
 EXPORT(Kernels, correlate)

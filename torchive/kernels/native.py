@@ -155,6 +155,16 @@ def quadratic_form(x: Tensor, matrix: Tensor, frames: int) -> Tensor:
     return out
 
 
+def posteriors(x: Tensor, precisions: Tensor, priors: Tensor) -> Tensor:
+    (classes, frames), real = priors.shape, x.dtype.to_real()
+    x, _, bins, channels, stride = _mixture(x[:1], frames)
+    precisions = _dense(precisions, x.dtype, classes, bins, channels, channels)
+    out = x.new_empty(classes, bins, frames, dtype=real)
+    inputs = x, precisions, _dense(priors, real, classes, frames)
+    _call("posteriors", x.dtype, classes, bins, channels, stride, frames, *inputs, out)
+    return out
+
+
 def apply_filter(x: Tensor, separating: Tensor, frames: int) -> Tensor:
     x, batch, bins, channels, stride = _mixture(x, frames)
     w = _dense(separating, x.dtype, batch, bins, channels)
@@ -326,9 +336,9 @@ def adapt(
     inputs = (
         _dense(covariance, x.dtype, batch, bins, channels, channels),
         x.real.new_tensor(numbers),
-        _dense(target, x.dtype, batch, bins, frames),
+        *(_dense(signal, x.dtype, batch, bins, frames) for signal in (target, output)),
     )
-    out = _dense(output, x.dtype, batch, bins, frames).clone()
+    out = x.new_empty(batch, bins, frames)
     _call("adapt", x.dtype, batch * bins, channels, stride, frames, hop, skip, x, *inputs, out)
     return out
 

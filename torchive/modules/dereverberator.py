@@ -69,8 +69,10 @@ class Dereverberator(nn.Module):
         ridge = ridge[:, :, None].expand(batch, bins, taps, channels)
         floor = (_FLOOR if self.cautious else 1e-10) * level + 1e-15
         variance = at_first = power.mean(2) + floor
-        for _ in range(self.iterations):
-            y, left = self._wpe_step(x, valid / variance, ridge)
+        for done in range(1, self.iterations + 1):
+            # The early rounds only estimate the speech's power, for which shorter filters do.
+            used = -(-taps * done // self.iterations) if self.cautious else taps
+            y, left = self._wpe_step(x, valid / variance, ridge[:, :, :used])
             variance = torch.add(floor, left, alpha=1 / channels)
 
         if self.cautious:
@@ -101,6 +103,6 @@ def dereverberate(
 ) -> Tensor:
     """Run a dereverberator on ``(batch, channel, time)``, whose ``lengths`` count samples."""
     frames = ShortFrames(sample_rate, 4)
-    x = frames.analyze(waveform).permute(0, 3, 1, 2)
+    x = frames.analyze(waveform, by_bin=True).permute(0, 3, 1, 2)
     y = module(x, None if lengths is None else frames.count(lengths))
     return frames.synthesize(y.permute(0, 2, 3, 1), waveform.shape[-1])

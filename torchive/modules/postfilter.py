@@ -10,7 +10,7 @@ from torch.nn import functional as F
 
 from torchive._arguments import count
 from torchive.functional.frames import ShortFrames
-from torchive.kernels import ops
+from torchive.kernels import networks, ops
 from torchive.kernels.plain import frame_mask
 from torchive.weights import saving
 
@@ -207,7 +207,11 @@ class _Block(nn.Module):
         whole = self.gather(F.silu(self.narrow(_normalized(state))).flatten(2))
         context = self.full_band(whole[:, :, None], order).view(*state.shape[:3], -1)
         state = state + self.widen(context)
-        return state + self.each_band(state, order)
+        path = self.each_band
+        fused = (
+            networks.both_ways(state, path.ahead, path.back, path.out) if order is None else None
+        )
+        return state + path(state, order) if fused is None else fused
 
 
 class _BothWays(nn.Module):

@@ -3,6 +3,7 @@
 import copy
 import os
 from dataclasses import dataclass
+from functools import cache
 from itertools import chain
 
 import torch
@@ -10,6 +11,7 @@ import torch
 from torchive._arguments import MAX_CHANNELS, count
 from torchive.extractor import OGIVEExtractor
 from torchive.modules.dereverberator import Dereverberator
+from torchive.modules.postfilter import PostFilter
 from torchive.modules.waveform import choose_dereverberator, choose_postfilter
 from torchive.pipeline.settings import Settings
 from torchive.stages.denoising import Denoiser
@@ -62,17 +64,31 @@ def load_models(settings: Settings, extractor: OGIVEExtractor | None = None) -> 
     """Load what the settings name. A given extractor is used as it is, and sets the device."""
     if isinstance(settings.model, OGIVEExtractor) and _is_ready(settings.model, settings.device):
         extractor = settings.model
-    if extractor is None:
+    if extractor is None and settings.model is None:
+        extractor = _default_extractor(settings.blind, str(settings.device))
+    elif extractor is None:
         extractor = load_extractor(
             blind=settings.blind, model=settings.model, device=settings.device
         )
     device = next(chain(extractor.parameters(), extractor.buffers()), torch.empty(0)).device
     dereverberator, denoiser = choose_dereverberator(settings.dereverb), None
-    if postfilter := choose_postfilter(settings.postfilter or settings.denoise, None):
+    wanted = settings.postfilter or settings.denoise
+    if postfilter := _default_postfilter() if wanted is True else choose_postfilter(wanted, None):
         if not _is_ready(postfilter, device):
             postfilter = copy.deepcopy(postfilter).to(device).eval()
         denoiser = Denoiser(postfilter, dereverberator is not None, settings.max_attenuation)
     return Models(extractor, dereverberator, denoiser, device)
+
+
+@cache
+def _default_extractor(blind: bool, device: str) -> OGIVEExtractor:
+    """Load a default model once in a process. The stages never change it."""
+    return load_extractor(blind=blind, device=device)
+
+
+@cache
+def _default_postfilter() -> PostFilter | None:
+    return choose_postfilter(True, None)
 
 
 def _is_ready(module: torch.nn.Module, device: str | torch.device) -> bool:

@@ -75,7 +75,9 @@ class Pipeline:
     def prepare(self, window: Span = WHOLE) -> Prepared:
         """Run the stages that do not depend on who is wanted. The last window's result is kept."""
         if window not in self._prepared:
-            original = Recording.of(self.recording if window == WHOLE else self.excerpts.cut(window))
+            original = Recording.of(
+                self.recording if window == WHOLE else self.excerpts.cut(window)
+            )
             heard = cancel_echo(original, self.playback, window[0]) if self.playback else original
             screened = screen(heard, self.reference)
             if reference_is_deaf(chunks := self._chunks(screened), self.thresholds):

@@ -105,6 +105,10 @@ class Chunk:
         """The STFT as the kernels take it, with its covariance."""
         return Mixture(self.x[None], None, self.module.extractor.reference_channel)
 
+    def forget_mixture(self) -> None:
+        """Free that copy before the extractor makes its own."""
+        vars(self).pop("mixture", None)
+
     @cached_property
     def times(self) -> np.ndarray:
         """Each frame's centre in the recording, in seconds."""
@@ -171,7 +175,7 @@ class Chunk:
         output, pilot = found.output[item, :, frames], found.pilot
         level = power(output) if pilot is None else pilot[item, ..., frames].square()
         level = relative(level[self.band].mean(0) if level.ndim == 2 else level)
-        heard, mixing = x[:, reference], found.mixing[item]
+        heard, mixing = x[:, reference].clone(), found.mixing[item]  # A view would keep all of x.
         return SourceEstimate(output, heard, mixing, reference, level / (1 + level))
 
     def mask_beamformer(self, mask: Tensor, reference: int | None = None) -> SourceEstimate:

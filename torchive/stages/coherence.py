@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchive.functional.frames import framed
+from torchive.functional.frames import spectra
 from torchive.kernels import ops
 from torchive.stages.levels import power
 
@@ -36,8 +36,7 @@ class Spectra:
         count = round(min(_BAND[1] / rate, 0.45) * size) - self.first
         count = max(count - count % BINS_IN_A_BAND, BINS_IN_A_BAND)
         window, used = torch.hann_window(size), slice(self.first, self.first + count)
-        frames = (framed(row, size, self.hop).mul_(window) for row in samples)
-        self.x = torch.stack([torch.fft.rfft(row)[:, used] for row in frames])
+        self.x = spectra(samples, window, self.hop, bins=used)
         self.frequencies = (self.first + torch.arange(count)) * (rate / size)
         self.times = (1 + torch.arange(self.x.shape[1])) * (self.hop / rate)
 
@@ -74,15 +73,19 @@ class Spectra:
         Stretch ``n`` has ``STRETCH`` frames from frame ``n * STRETCH_HOP`` on. It is short enough
         for talkers to stand still and clocks to agree. A pair that is mostly silent gets NaN.
         """
-        phases = self.phases.permute(2, 0, 1).contiguous()
-        heard = (self.phases[..., 0] != 0).float()
-        found = []
-        for start in range(0, max(len(self.times) - STRETCH, 0) + STRETCH_HOP, STRETCH_HOP):
-            x, frames = (values[..., start : start + STRETCH] for values in (phases, heard))
-            counts = frames @ frames.T
-            coherence = _beyond_chance(ops.power(x @ x.mH).mean(0), counts, counts**2)
-            found.append(coherence.where(2 * counts > frames.shape[1], torch.nan))
-        return torch.stack(found)
+        phases, count = self.phases, len(self.x)
+        starts = torch.arange(0, max(len(self.times) - STRETCH, 0) + STRETCH_HOP, STRETCH_HOP)
+        since = torch.arange(len(self.times)) - starts[:, None]
+        within = ((since >= 0) & (since < STRETCH)).float()  # (stretch, frame)
+        observed = within.new_zeros(len(within), count, count)
+        for c in range(count):
+            products = torch.view_as_real(phases[c:] * phases[c].conj()).flatten(2)
+            sums = (within @ products).square_().sum(2).T / phases.shape[2]
+            observed[:, c, c:] = observed[:, c:, c] = sums
+        heard = (phases[..., 0] != 0).float()
+        counts = (within[:, None] * heard) @ heard.T
+        coherence = _beyond_chance(observed, counts, counts**2)
+        return coherence.where(2 * counts > within.sum(1)[:, None, None], torch.nan)
 
     def frames_of(self, stretches: Tensor) -> Tensor:
         """Return the frames ``(frame,)`` that lie in any of the ``(stretch,)`` that are true."""

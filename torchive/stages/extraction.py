@@ -81,7 +81,10 @@ class SpeakerExtractor:
 
     def __call__(self, chunk: Chunk, targets: list[Target]) -> tuple[Tensor, np.ndarray]:
         """Return the speaker's ``(freq, frame)`` and their pilot. Each seat gets its own filter."""
-        output, pilot = torch.zeros_like(chunk.x[:, 0]), np.zeros(len(chunk.times))
+        output, pilot = (
+            chunk.x.new_zeros(len(chunk.x), len(chunk.times)),
+            np.zeros(len(chunk.times)),
+        )
         self.memory = self.memory and self.memory.at(chunk)
         contexts = [in_context(chunk, target) for target in targets]
         presence = [smooth(torch.tensor(t.speaks).float(), 8).numpy() for t in targets]
@@ -92,12 +95,12 @@ class SpeakerExtractor:
         for number, (target, context) in enumerate(zip(targets, contexts, strict=True), 1):
             if (own := owners == number).any():
                 estimate = self._solve(chunk, target, context)
-                output[:, own] = _part(estimate.output, own[context])
+                _put(output, own, _part(estimate.output, own[context]))
                 pilot[own] = estimate.pilot.cpu().numpy()[own[context]]
                 if pause.any() or not chunk.last:
                     self._remember(chunk, target, output, own & target.speaks)
         if pause.any() and self.memory is not None:
-            output[:, pause] = self._pause(chunk, self.memory, pause)
+            _put(output, pause, self._pause(chunk, self.memory, pause))
         return output, pilot
 
     def _solve(self, chunk: Chunk, target: Target, frames: np.ndarray) -> SourceEstimate:
@@ -133,11 +136,22 @@ class SpeakerExtractor:
         return fn.apply_filter(separating, x)
 
 
+def _runs(frames: np.ndarray) -> list[slice]:
+    edges = np.flatnonzero(np.diff(frames, prepend=False, append=False)).reshape(-1, 2)
+    return [slice(start, stop) for start, stop in edges]
+
+
 def _part(values: Tensor, frames: np.ndarray) -> Tensor:
     """Return some of the frames. Copying whole runs of them is faster than indexing."""
-    edges = np.flatnonzero(np.diff(frames, prepend=False, append=False)).reshape(-1, 2)
-    runs = [values[..., start:stop] for start, stop in edges]
-    return values if frames.all() else torch.cat([values[..., :0], *runs], -1)
+    runs = [values[..., run] for run in _runs(frames)]
+    return runs[0] if len(runs) == 1 else torch.cat([values[..., :0], *runs], -1)
+
+
+def _put(values: Tensor, frames: np.ndarray, part: Tensor) -> None:
+    """Write what :func:`_part` would read."""
+    runs = _runs(frames)
+    for run, piece in zip(runs, part.split([r.stop - r.start for r in runs], -1), strict=True):
+        values[..., run] = piece
 
 
 def in_context(chunk: Chunk, target: Target) -> np.ndarray:
@@ -156,6 +170,7 @@ def extract(
     chunk: Chunk, extractors: list[SpeakerExtractor], targets: list[list[Target]]
 ) -> Tracks:
     """Return a track for each extractor, given its targets in this chunk."""
+    chunk.forget_mixture()
     samples = chunk.waveform.new_zeros(len(targets), chunk.length)
     speaks, pilots = np.zeros((2, len(targets), len(chunk.times)))
     for k, (extractor, own) in enumerate(zip(extractors, targets, strict=True)):

@@ -56,7 +56,7 @@ def diarize(
     def speakers_of(clusters: list[SpatialCluster]) -> Diarization:
         sources = [Source(cluster) for cluster in clusters]
         segmentations = {
-            chunk.start: segment(chunk, spatial_features(chunk, filters), sources, thresholds)
+            chunk.start: segment(chunk, spatial_features(chunk, filters, True), sources, thresholds)
             for chunk in chunks
             if chunk.peak and sources
         }

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchive.functional.frames import Spectrogram
+from torchive.functional.frames import spectra
 from torchive.stages.chunk import Chunk
 from torchive.stages.diarization.cacgmm import CACGMM, MOST_CHANNELS, unit
 from torchive.stages.levels import power, ratio, smooth
@@ -35,16 +35,17 @@ def sampled_bins(chunk: Chunk) -> slice:
     return slice(bins.start, bins.stop, bins.step)
 
 
-def _sampled(chunk: Chunk) -> Tensor:
+def _sampled(chunk: Chunk, analysed: bool = False) -> Tensor:
     """Return those bins of up to eight channels, in every second frame."""
     channels, stft = slice(None, None, -(-len(chunk.waveform) // MOST_CHANNELS)), chunk.module.stft
-    if chunk.whole:
-        x = chunk.x[:, channels, ::STRIDE]
+    if chunk.whole or analysed:
+        x = chunk.x[sampled_bins(chunk), channels, ::STRIDE]
     else:  # The passes over a long recording would each compute the whole STFT again.
-        waveform = pad(chunk.waveform[channels], (0, stft.n_fft)).cpu()
-        x = Spectrogram(stft.n_fft, STRIDE * stft.hop_length)(waveform).transpose(0, 1)
+        waveform = pad(chunk.waveform[channels], (stft.n_fft // 2, 3 * stft.n_fft // 2))
+        window, hop = chunk.module.spectrogram.window, STRIDE * stft.hop_length
+        x = spectra(waveform, window, hop, True, sampled_bins(chunk)).permute(2, 0, 1)
         x = x[..., : len(chunk.times[::STRIDE])]
-    return x[sampled_bins(chunk)].to("cpu", torch.complex64).contiguous()
+    return x.to("cpu", torch.complex64).contiguous()
 
 
 def _in_bands(values: Tensor) -> Tensor:
@@ -62,13 +63,16 @@ def whitener(chunks: Iterable[Chunk]) -> Tensor:
     return torch.linalg.inv(torch.linalg.cholesky(covariance + loading.diag_embed()))
 
 
-def spatial_features(chunk: Chunk, whitener: Tensor) -> CACGMM:
+def spatial_features(chunk: Chunk, whitener: Tensor, analysed: bool = False) -> CACGMM:
     """Return a chunk's whitened directions, as the data of a mixture model.
 
     A point's weight is near one where it stands out from the last and the next second, and near
     zero elsewhere. So frames of any level, and of any chunk, can be compared.
+
+    Args:
+        analysed: whether the chunk's whole STFT is needed anyway
     """
-    x = _sampled(chunk)
+    x = _sampled(chunk, analysed)
     level = power(x).sum(1)
     mean = smooth(level, _NEIGHBOURS).abs() + 1e-20
     floor = 2 * smooth((level + 1e-3 * mean).log(), _NEIGHBOURS).exp() + 0.02 * mean

@@ -99,6 +99,11 @@ class Block:
         return padded.abs_().unflatten(1, (-1, frames.hop))
 
     @cached_property
+    def hop_peaks(self) -> Tensor:
+        """The largest of them in each frame, ``(channel, frame)``."""
+        return self.hops.amax(2)
+
+    @cached_property
     def speech(self) -> Tensor:
         """Which frames are speech, ``(channel, frame)``."""
         return self.bands.speech(self.samples)

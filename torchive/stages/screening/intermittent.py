@@ -135,7 +135,8 @@ def _in_the_room(block: Block, channel: int, sign: int, frames: Tensor) -> bool:
 
 def _clipped(block: Block) -> Tensor:
     """Return the frames in which some channels are often at their peak, and another is not."""
-    share = (block.hops >= _CLIPPED).sum(2) / block.hops.shape[2]
+    share, reached = torch.zeros_like(block.hop_peaks), block.hop_peaks >= _CLIPPED
+    share[reached] = (block.hops[reached] >= _CLIPPED).float().mean(1)
     return widened(share > OFTEN / 2, 1) & (share == 0).any(0)
 
 

@@ -22,7 +22,7 @@ def find(block: Block, faulty: Tensor) -> Tensor:
 
     level = relative(block.power.sum(1))
     # A clap is so brief that it stands out more by its peak than by a frame's power.
-    decibels = 10 * level.maximum(relative(block.hops.amax(2).square())).log10()
+    decibels = 10 * level.maximum(relative(block.hop_peaks.square())).log10()
 
     def matter(events: list[slice]) -> bool:
         energy = sum(level[run].sum() for run in events if decibels[run].max() > TRANSIENT)
