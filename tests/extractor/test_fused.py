@@ -61,6 +61,22 @@ def test_the_kernels_of_the_network_and_the_adaptation_equal_their_twins(
     assert snr(extractor(x, guide, [frames, frames - 2]), expected) > 80
 
 
+@pytest.mark.parametrize("channels", [2, 11])
+def test_the_adaptations_kernel_gives_a_network_the_plain_gradients(channels):
+    x = torch.randn(2, 9, channels, 45, dtype=torch.cdouble)
+    extractor = OGIVEExtractor(1, pilot_network=small_network(), wiener=True, adaptations=2)
+    weights = extractor.double().pilot_network.mask_head.weight
+
+    def derivatives():
+        loss = (extractor(x, None, [45, 38]) - x[:, :, 1]).abs().square().sum()
+        (first,) = torch.autograd.grad(loss, weights, create_graph=True)
+        return first, torch.autograd.grad(first.square().sum(), weights)
+
+    with plain_path():
+        expected = derivatives()
+    torch.testing.assert_close(derivatives(), expected, rtol=1e-6, atol=1e-8)
+
+
 def test_a_plain_iteration_launches_at_most_24_operators():
     x = torch.randn(1, 9, 4, 40, dtype=torch.cfloat)
     with plain_path():

@@ -96,7 +96,8 @@ bool run(Int channels, Int frames, Int bins) {
   Buffer powers(2 * all * frames), sums(2 * batch * 2 * frames), terms(5 * batch * 2 * frames, 1), fitted(y);
   B::estimate_powers(1, batch, bins, frames, 2, bins, y.data(), levels.data(), y.data(), band.data(), &loading, powers.data(), sums.data());
   B::point_logits(1, batch, bins, frames, 2, 1, terms.data(), band.data(), h.data(), h.data(), h.data(), g.data(), q.data());
-  K::adapt(1, all, channels, stride, frames, 16, 1 + channels % 2, p, v.data(), numbers, y.data(), y.data(), fitted.data());
+  K::adapt(1, all, channels, stride, frames, 16, 1 + channels % 2, p, v.data(), numbers, y.data(), w.data(), fitted.data());
+  B::remixed(1, all, frames, y.data(), y.data(), h.data(), h.data(), fitted.data());
   K::posteriors(1, batch, bins, channels, stride, frames, p, v.data(), g.data(), q.data());
   Buffer grad_v(v), grad_c(v);
   K::step(1, all, channels, v.data(), v.data(), in_w.get(), w.data(), w.data(), numbers, moved.data(), coupled.data(),

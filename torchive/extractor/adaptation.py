@@ -1,5 +1,7 @@
 """A time-varying multichannel Wiener filter, for moving talkers and changing noise."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
@@ -27,16 +29,36 @@ def adapted(
     skip = (int(mixture.channels) + _MOST_CHANNELS - 1) // _MOST_CHANNELS
     for done in range(1, rounds + 1):
         separating = mixture.nearest_filter(target)
-        output = mixture.filtered(separating)
-        if native.serves(output, target, backward=False):
-            options = _HOP, skip, (mixture.loading, _PRIOR)
-            output = native.adapt(mixture.packed, mixture.covariance, target, output, *options)
+        if native.serves(mixture.packed, backward=False) and native.readable(target):
+            output = _Adapted.apply(target, separating, mixture, skip)
         else:
             windows = windows or _Windows(mixture, skip)
+            output = mixture.filtered(separating)
             output = output + windows.fitted(target - output)
         if done < rounds:
             target = piloting.masked_estimate(output)
     return fn.rescaled(output, mixture.peaks), separating
+
+
+class _Adapted(torch.autograd.Function):
+    """The kernel, for a mixture that needs no gradient.
+
+    Fitting the windows' filters to a signal is a Hermitian map, so it is its own adjoint.
+    """
+
+    @staticmethod
+    def forward(
+        ctx: Any, target: Tensor, separating: Tensor, mixture: Mixture, skip: int
+    ) -> Tensor:
+        ctx.mixture, ctx.skip = mixture, skip
+        options = _HOP, skip, (mixture.loading, _PRIOR)
+        return native.adapt(mixture.packed, mixture.covariance, target, separating, *options)
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> Any:
+        x = ctx.mixture.packed
+        fitted = _Adapted.apply(grad, x.new_zeros(x.shape[:3]), ctx.mixture, ctx.skip)
+        return fitted, ops.correlate(x, grad - fitted), None, None
 
 
 class _Windows:

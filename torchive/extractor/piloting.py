@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from torchive.extractor import checks
 from torchive.functional import equations as fn
 from torchive.functional.mixture import Mixture
-from torchive.kernels import ops
+from torchive.kernels import native, ops
 from torchive.pilots import Unrolling
 
 
@@ -60,10 +60,9 @@ class Piloting:
         self.unrolling.final = True
         answer = self._call(fn.rescaled(estimate, mixture.peaks))
         if not isinstance(answer, tuple):
-            return self._masked(estimate, answer)
-        own, other = answer
-        rest = mixture.microphone() - estimate
-        return self._masked(estimate, own) + self._masked(rest, other)
+            return _masked(estimate, self._mask(answer))
+        own, other = map(self._mask, answer)
+        return remixed(estimate, mixture.microphone(), own, other)
 
     def _call(self, estimate: Tensor) -> Any:
         assert self.network is not None
@@ -73,9 +72,21 @@ class Piloting:
         checks.pilot(answer, self.x, "the pilot network's result")
         return answer
 
-    def _masked(self, signal: Tensor, answer: Any) -> Tensor:
-        mask = self._checked(answer).abs().to(self.mixture.peaks.dtype).clamp_max(1)
+    def _mask(self, answer: Any) -> Tensor:
+        """Return an answer as real ``(batch, freq, time)``, with zeros for padding."""
+        mixture, mask = self.mixture, self._checked(answer)
+        mask = (mask.abs() if mask.is_complex() else mask).to(mixture.peaks.dtype)
         mask = mask[:, None] if mask.ndim == 2 else mask
-        if self.mixture.lengths is not None:
-            mask = torch.where(self.mixture.valid[:, None], mask, 0)
-        return ops.masked(signal, mask.expand(signal.shape))
+        if mixture.lengths is not None:
+            mask = torch.where(mixture.valid[:, None], mask, 0)
+        return mask.expand(-1, mixture.bins, -1)
+
+
+def _masked(signal: Tensor, mask: Tensor) -> Tensor:
+    return ops.masked(signal, mask.abs().clamp_max(1))
+
+
+@native.or_kernel
+def remixed(estimate: Tensor, microphone: Tensor, own: Tensor, other: Tensor) -> Tensor:
+    """Return the masked estimate plus the masked rest. A mask's magnitude counts, up to one."""
+    return _masked(estimate, own) + _masked(microphone - estimate, other)

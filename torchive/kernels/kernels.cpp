@@ -508,12 +508,12 @@ struct Kernels {
     });
   }
 
-  // Adds the time-varying Wiener filter to `fixed`, as extractor/adaptation.py defines it, for LANES bins
+  // Adds the time-varying Wiener filter to the fixed one, as extractor/adaptation.py defines it, for LANES bins
   // at a time. It uses every `skip`th channel. The numbers are the loading and the prior's weight.
   static void adapt(Int threads, Int bins, Int channels, Int stride, Int frames, Int hop, Int skip, const Real* x,
-                    const Real* covariances, const Real* numbers, const Real* target, const Real* fixed, Real* output) {
+                    const Real* covariances, const Real* numbers, const Real* target, const Real* separating, Real* output) {
     const Int used = (channels + skip - 1) / skip, size = 3 * used * used + 4 * used + (2 * used + 5) * hop;
-    parallel<Real>(threads, (bins + LANES - 1) / LANES, 2 * LANES * size, used, [=](Int block, Real* scratch, auto n) {
+    parallel<Real>(threads, (bins + LANES - 1) / LANES, 2 * LANES * (size + stride), used, [=](Int block, Real* scratch, auto n) {
       // A window's system is its covariance and, in one more row, its correlation with the error.
       // Each hop of frames completes the current window's system, and begins the next one's.
       Complex *const prior = reinterpret_cast<Complex*>(scratch), *current = prior + n * n, *next = current + n * n + n;
@@ -525,6 +525,17 @@ struct Kernels {
           for (Int j = 0; j <= i; j++)
             to_lane(l, covariances + 2 * ((bin(l) * channels + i * skip) * channels + j * skip), 1, prior + i * n + j);
       std::fill_n(current, n * n + n, Complex{});
+      // Reading each bin in order for the fixed filter's output also brings it into the cache.
+      Real* const fixed = scratch + 2 * LANES * size;
+      for (Int l = 0; l < LANES; l++) {
+        const Real* const own = x + bin(l) * 2 * channels * stride;
+        scan(own, separating + bin(l) * 2 * channels, channels, stride, next_bin(own, channels, stride, OUTPUT_STEP),
+             [=](Int t, const Vec* s) {
+               for (int u = 0; u < UNROLL; u++) AT(fixed + 2 * (l * stride + t) + u * LANES) = s[u];
+             });
+        for (Int k = 0; k < 2 * frames; k += 64 / sizeof(Real))
+          PREFETCH(target + 2 * bin(l) * frames + k), PREFETCH(output + 2 * bin(l) * frames + k);
+      }
 
       for (Int start = 0; start < frames + hop; start += hop) {
         const Int count = std::clamp<Int>(frames - start, 0, hop);
@@ -532,7 +543,7 @@ struct Kernels {
           for (Int i = 0; i < n; i++)
             to_lanes([=](Int l) { return x + 2 * ((bin(l) * channels + i * skip) * stride + start); }, count, data + i * hop);
           to_lanes([=](Int l) { return target + 2 * (bin(l) * frames + start); }, count, data + n * hop);
-          to_lanes([=](Int l) { return fixed + 2 * (bin(l) * frames + start); }, count, data + (n + 1) * hop);
+          to_lanes([=](Int l) { return fixed + 2 * (l * stride + start); }, count, data + (n + 1) * hop);
           for (Int t = 0; t < count; t++) data[n * hop + t] = data[n * hop + t] - data[(n + 1) * hop + t];
         }
         const Real slope = Real(1) / hop;

@@ -304,6 +304,15 @@ def estimate_powers(
     return *points.to(members.dtype), *sums.to(members.dtype)
 
 
+def remixed(estimate: Tensor, microphone: Tensor, own: Tensor, other: Tensor) -> Tensor:
+    (batch, bins, frames), dtype = estimate.shape, estimate.dtype
+    signals = (_dense(signal, dtype, *estimate.shape) for signal in (estimate, microphone))
+    masks = (_dense(mask, dtype.to_real(), *estimate.shape) for mask in (own, other))
+    out = estimate.new_empty(estimate.shape)
+    _call("remixed", dtype, batch * bins, frames, *signals, *masks, out)
+    return out
+
+
 def point_logits(
     terms: Tensor, band: Tensor, own: Tensor, rest: Tensor, whitened: Tensor, guide: Tensor | None
 ) -> Tensor:
@@ -325,18 +334,19 @@ def adapt(
     x: Tensor,
     covariance: Tensor,
     target: Tensor,
-    output: Tensor,
+    separating: Tensor,
     hop: int,
     skip: int,
     numbers: tuple[float, float],
 ) -> Tensor:
-    """Return ``output`` plus that of ``extractor.adaptation``'s windows, fitted to its error."""
+    """Return a filter's output plus that of ``extractor.adaptation``'s windows, fitted to its error."""
     frames = target.shape[-1]
     x, batch, bins, channels, stride = _mixture(x, frames)
     inputs = (
         _dense(covariance, x.dtype, batch, bins, channels, channels),
         x.real.new_tensor(numbers),
-        *(_dense(signal, x.dtype, batch, bins, frames) for signal in (target, output)),
+        _dense(target, x.dtype, batch, bins, frames),
+        _dense(separating, x.dtype, batch, bins, channels),
     )
     out = x.new_empty(batch, bins, frames)
     _call("adapt", x.dtype, batch * bins, channels, stride, frames, hop, skip, x, *inputs, out)

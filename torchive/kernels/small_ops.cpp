@@ -168,6 +168,17 @@ struct SmallOps {
     });
   }
 
+  static void remixed(Int threads, Int rows, Int frames, const Real* estimate, const Real* microphone, const Real* own,
+                      const Real* other, Real* out) {
+    parallel<Real>(threads, rows, 0, [=](Int row, Real*) {
+#pragma omp simd
+      for (Int t = row * frames; t < (row + 1) * frames; t++) {
+        const Real kept = std::min(std::abs(own[t]), Real(1)), back = std::min(std::abs(other[t]), Real(1));
+        for (Int k = 2 * t; k < 2 * t + 2; k++) out[k] = estimate[k] * kept + (microphone[k] - estimate[k]) * back;
+      }
+    });
+  }
+
   // guide has `guide_bins` rows for each item, or is null.
   static void point_logits(Int threads, Int batch, Int bins, Int frames, Int bands, Int guide_bins, const Real* terms,
                            const Int* band, const Real* own, const Real* rest, const Real* whitened, const Real* guide,
@@ -194,4 +205,5 @@ EXPORT(SmallOps, switch_criterion)
 EXPORT(SmallOps, microphones)
 EXPORT(SmallOps, speech_levels)
 EXPORT(SmallOps, estimate_powers)
+EXPORT(SmallOps, remixed)
 EXPORT(SmallOps, point_logits)

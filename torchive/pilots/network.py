@@ -155,7 +155,7 @@ class PilotNetwork(nn.Module):
         if "state" not in unrolling.memory:
             unrolling.memory["state"] = _BatchState(self, unrolling, guide)
         outputs = unrolling.memory["state"].predict(estimate, unrolling.final)
-        return (outputs[0], outputs[1]) if unrolling.final else (outputs[0] + FLOOR**2).sqrt()
+        return (outputs[0], outputs[1]) if unrolling.final else (outputs[0] + FLOOR**2).sqrt_()
 
 
 class _BatchState:

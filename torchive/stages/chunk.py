@@ -1,6 +1,7 @@
 """A recording in chunks of about 20 s, and the estimate of one source in a chunk."""
 
 import copy
+import math
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
@@ -21,6 +22,7 @@ from torchive.stages.levels import power, ratio, relative, smooth
 from torchive.stages.recording import Recording, overlapping_blocks
 
 _SPEECH_BAND = (100.0, 4000.0)  # hertz; above it, most frames hold only noise
+_SMALL = 2**22  # samples of all channels: a minute of four at 16 kHz, whose analysis takes 200 MB
 
 
 @dataclass
@@ -87,6 +89,7 @@ class Chunk:
         self.module, self.start, self.length = module, start, samples.shape[1]
         self.last, self.isolated = last, isolated
         self.whole = last and not start
+        self.kept = False  # Whether later passes over the recording get this same object.
         self.rate = module.stft.sample_rate
         self.hop = module.stft.hop_length / self.rate
         self.learned = module.extractor.pilot_network is not None
@@ -245,17 +248,26 @@ def solve_together(chunks: Sequence[Chunk]) -> None:
 
 
 class Chunks:
-    """The overlapping chunks of a recording. One that is a single chunk is analysed only once."""
+    """The overlapping chunks of a recording. Those of a small one are analysed only once."""
 
     def __init__(
         self, recording: Recording, module: WaveformExtractor, isolated: tuple[int, ...] = ()
     ) -> None:
         self.recording, self.module, self.isolated = recording, module, isolated
-        self._only: list[Chunk] = []
+        self._kept: list[Chunk] = []
 
     def __iter__(self) -> Iterator[Chunk]:
-        yield from self._only
-        for samples, start, last in () if self._only else overlapping_blocks(self.recording):
+        recording, kept = self.recording, self._kept
+        small = (recording.frames or math.inf) * recording.channels <= _SMALL
+        if kept and kept[-1].last:
+            yield from kept
+            return
+        for index, (samples, start, last) in enumerate(overlapping_blocks(recording)):
+            if index < len(kept):
+                yield kept[index]
+                continue
             chunk = Chunk(self.module, samples, start, last, self.isolated)
-            self._only = [chunk] if chunk.whole else []
+            if small or chunk.whole:
+                chunk.kept = True
+                kept.append(chunk)
             yield chunk

@@ -9,7 +9,7 @@ from torchive.kernels import ops
 
 def power(x: Tensor) -> Tensor:
     """Return ``|x|²`` of a complex tensor."""
-    if x.is_contiguous() and x.numel() and x.ndim > 2:  # The kernel is several times as fast.
+    if x.is_contiguous() and x.numel() and x.ndim > 1:  # The kernel is several times as fast.
         return ops.power(x.view(1, -1, x.shape[-1])).view(x.shape)
     return torch.addcmul(x.real.square(), x.imag, x.imag)
 

@@ -31,7 +31,7 @@ def find_lost_speech(
         kept: ``(time,)``, the sum of the outputs
         removed: ``(time,)``, the rest of the microphone's signal
     """
-    own, other = chunk.module.analyze(torch.stack([kept, removed]))[:, chunk.band.start :]
+    own, other = (chunk.module.analyze(x[None])[0, chunk.band.start :] for x in (kept, removed))
     excess = _excess(power(own), power(other), round(thresholds.gap / 2 / chunk.hop))
     if not ((excess > 0) & (chunk.microphone_speech > 0.5)).any():
         return {}

@@ -59,12 +59,15 @@ class LocalSegmentation:
 
     sources: list[Source]
     shares: np.ndarray
+    _masks: dict[Source, Tensor] = field(default_factory=dict)
 
     def masks(self, chunk: Chunk) -> dict[Source, Tensor]:
         """Return each source's ``(freq, frame)`` mask."""
-        if not self.sources:
-            return {}
-        return dict(zip(self.sources, masks(chunk, torch.from_numpy(self.shares)), strict=True))
+        if self._masks or not self.sources:
+            return self._masks
+        found = dict(zip(self.sources, masks(chunk, torch.from_numpy(self.shares)), strict=True))
+        self._masks = found if chunk.kept else {}
+        return found
 
 
 def segment(

@@ -38,7 +38,7 @@ def sampled_bins(chunk: Chunk) -> slice:
 def _sampled(chunk: Chunk, analysed: bool = False) -> Tensor:
     """Return those bins of up to eight channels, in every second frame."""
     channels, stft = slice(None, None, -(-len(chunk.waveform) // MOST_CHANNELS)), chunk.module.stft
-    if chunk.whole or analysed:
+    if chunk.kept or analysed:
         x = chunk.x[sampled_bins(chunk), channels, ::STRIDE]
     else:  # The passes over a long recording would each compute the whole STFT again.
         waveform = pad(chunk.waveform[channels], (stft.n_fft // 2, 3 * stft.n_fft // 2))
