@@ -178,21 +178,24 @@ def on_recordings(folder: Path, systems: dict[str, System], picture: Path | None
 def speed(model: LiveModel) -> None:
     """Time each chunk of 10 ms by the CPU's clock, so that other programs count for little."""
     samples, rows = read_audio(demo.MIXTURE)[0], {}
-    for channels, speakers, rate in (
-        (1, 0, RATE),
-        (4, 0, RATE),
-        (8, 0, RATE),
-        (4, 1, RATE),
-        (4, 0, 48000),
+    for channels, speakers, rate, alone in (
+        (1, 0, RATE, False),
+        (4, 0, RATE, False),
+        (8, 0, RATE, False),
+        (4, 1, RATE, False),
+        (4, 0, 48000, False),
+        (4, 0, RATE, True),
+        (8, 0, RATE, True),
     ):
         x = np.stack([np.roll(samples[k % len(samples)], 40 * (k // 4)) for k in range(channels)])
         x = np.tile(soxr.resample(x.T, RATE, rate).T, 30 * RATE // x.shape[1] + 1)[:, : 30 * rate]
-        live, times = LiveEnhancer(channels, rate, playback_channels=speakers, model=model), []
+        options = {"playback_channels": speakers, "one_talker": alone, "model": model}
+        live, times = LiveEnhancer(channels, rate, **options), []
         for chunk in np.split(x, 3000, 1):
             start = time.thread_time()
             live.process(chunk, chunk[:1, ::-1] if speakers else None)
             times.append(time.thread_time() - start)
-        name = f"{channels} at {rate // 1000} kHz" + ", with playback" * speakers
+        name = f"{channels} at {rate // 1000} kHz" + ", playback" * speakers + ", one talker" * alone
         rows[name] = [f"{30 / sum(times):.0f}×", f"{1e3 * np.quantile(times, 0.999):.1f} ms"]
     table("microphones", ["real time", "the slowest chunk in a thousand"], rows)
 

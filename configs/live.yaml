@@ -7,22 +7,19 @@ trainer:
   default_root_dir: runs/live
   accelerator: cpu
   max_time: "00:01:00:00"  # days:hours:minutes:seconds
-  val_check_interval: 1000
+  val_check_interval: 800
   gradient_clip_val: 5.0
 model:
   pretrained: shipped
-  loss:
-    class_path: torchive.training.SpectralLoss
-    init_args:
-      waveform: 1.0
   optimizer:
     class_path: pytorch_optimizer.SOAP
     init_args:
       betas: [0.93, 0.99]
       precondition_frequency: 30
-  learning_rate: 0.0007
+  learning_rate: 0.001
   warmup_steps: 50
   examples: 0
+  period: 16
 data:
   class_path: torchive.training.MixingDataModule
   init_args:
@@ -31,23 +28,23 @@ data:
     responses: data/rooms-train
     measured_share: 0.4
     gate_speech: true
-    seconds: 6.0
-    batch_size: 5
-    durations: {6.0: 3.0, 7.5: 2.0, 10.0: 0.6}
+    seconds: 5.0
+    batch_size: 7
+    durations: {4.0: 2.0, 5.0: 3.0, 7.0: 1.0}
     sample_rates: {8000: 1, 16000: 25}
-    microphones: {1: 1.2, 2: 4, 3: 1.5, 4: 4, 6: 0.5, 8: 1.2}
+    microphones: {1: 1.5, 2: 4, 3: 1.5, 4: 4, 6: 0.5, 8: 1.0}
     rooms:
       count: 400
       t60: [0.15, 0.9]
       separation: 15.0
       stops: 48
     scenes:
-      kinds: {noise: 0.4, talker: 0.39, conversation: 0.12, clean: 0.03, babble: 0.05, nobody: 0.01}
+      kinds: {noise: 0.52, talker: 0.2, conversation: 0.13, clean: 0.09, babble: 0.05, nobody: 0.01}
       guidance: {none: 1}
       motion: {still: 0.87, sway: 0.08, walk: 0.05}
       snr: [-5.0, 12.0]
       talker_snr: [8.0, 28.0]
-      clean_snr: [15.0, 45.0]
+      clean_snr: [10.0, 40.0]
       babble_snr: [2.0, 15.0]
       sensor_snr: [30.0, 65.0]
       unguided_sir: [3.0, 10.0]
@@ -60,10 +57,11 @@ data:
       faint_words: 0.05
       wind: 0.05
       music: 0.05
-      whispers: 0.1
-      song: 0.05
+      whispers: 0.07
+      song: 0.025
       lone_words: 0.1
       late_start: 0.15
-      echo: 0.14
+      echo: 0.1
+      early: true
     validation_batches: 12
     cache_gigabytes: 6.0

@@ -4,7 +4,7 @@ import copy
 import dataclasses
 import math
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -68,7 +68,7 @@ class Extraction(NamedTuple):
 
 
 class _Run(NamedTuple):
-    """The state after the last iteration, and their history if it was asked for."""
+    """The state of the iterations, and their history if it was asked for."""
 
     mixture: Mixture
     piloting: Piloting
@@ -168,7 +168,7 @@ class OGIVEExtractor(nn.Module):
             lengths: each item's frames. Later frames are ignored, and zero in the result.
             initial_mixing: a guess of the talker's mixing vector, ``(batch, freq, channel)``
         """
-        run = self._unroll(x, pilot, lengths, initial_mixing, trace=False)
+        *_, run = self._unroll(x, pilot, lengths, initial_mixing, trace=False)
         output = self._finish(run)[0]
         return joined(output) if isinstance(x, Tensor) else output
 
@@ -180,7 +180,7 @@ class OGIVEExtractor(nn.Module):
         initial_mixing: Tensor | None = None,
     ) -> Extraction:
         """Do what :meth:`forward` does, and return the filter and its history too."""
-        run = self._unroll(x, pilot, lengths, initial_mixing, trace=True)
+        *_, run = self._unroll(x, pilot, lengths, initial_mixing, trace=True)
         output, separating = self._finish(run)
         mixture, mixing, power = run.mixture, run.steps.a, run.piloting.power
         none = mixture.peaks.new_zeros(mixture.batch, 0, mixture.bins)
@@ -204,8 +204,11 @@ class OGIVEExtractor(nn.Module):
         lengths: Tensor | Sequence[int] | None,
         initial_mixing: Tensor | None,
         trace: bool,
-    ) -> _Run:
-        """Run the paper's Algorithm OGIVE_s, with a pilot that a network may update."""
+    ) -> Iterator[_Run]:
+        """Run the paper's Algorithm OGIVE_s, with a pilot that a network may update.
+
+        The run is yielded at the start and after each iteration.
+        """
         checks.arguments(x, pilot, initial_mixing, self.reference_channel, self.stft)
         lengths = checks.lengths(lengths, x)
         mixture = Mixture(split(x) if self._splits(x) else x, lengths, self.reference_channel)
@@ -214,7 +217,7 @@ class OGIVEExtractor(nn.Module):
         steps = STEPS[self.step](mixture, start, initial_mixing)
         model = scores.source_model(self.score, mixture, piloting.power)
 
-        branches, contrasts = [], []
+        yield (run := _Run(mixture, piloting, steps, [], []))
         for i, step_size in enumerate(self._step_sizes()):
             if self.pilot_network is not None and i % (self.pilot_period or self.iterations) == 0:
                 piloting.update(mixture.projected(steps.w, steps.a))
@@ -223,9 +226,9 @@ class OGIVEExtractor(nn.Module):
                 steps.switch(self.threshold)
             steps.take(model, step_size)
             if trace:
-                branches.append(steps.in_w)
-                contrasts.append(model.contrast(steps.w, steps.a))
-        return _Run(mixture, piloting, steps, branches, contrasts)
+                run.branches.append(steps.in_w)
+                run.contrasts.append(model.contrast(steps.w, steps.a))
+            yield run
 
     def _splits(self, x: Tensor) -> bool:
         """Say whether to use real arithmetic, for Inductor. Users' modules need complex input."""
@@ -303,3 +306,10 @@ class OGIVEExtractor(nn.Module):
     def extra_repr(self) -> str:
         score = f", score={self.score!r}" if isinstance(self.score, str) else ""
         return f"iterations={self.iterations}, step={self.step!r}{score}"
+
+
+def stepwise(extractor: OGIVEExtractor, x: Tensor) -> Generator[None, None, Tensor]:
+    """Return ``extractor(x)``, and pause after each iteration for a caller who cannot wait."""
+    for run in extractor._unroll(x, None, None, None, trace=False):  # noqa: B007
+        yield
+    return extractor._finish(run)[0]

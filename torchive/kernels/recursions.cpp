@@ -93,6 +93,25 @@ void least_squares(Int threads, Int batch, Int frames, Int size, Int bins, const
   });
 }
 
+// Each of `rows` results is the sum over k of x[row, k] times y[k], with x conjugated if `sign` is -1.
+// Strides count planar spectra, so the same loop applies a filter and gives its gradient.
+void summed_products(Int threads, Int batch, Int rows, Int terms, Int row_stride, Int term_stride, Int sign, Int bins,
+                     const float* x, const float* y, float* out) {
+  parallel<float>(batch > 1 ? threads : 1, batch * rows, 0, [=](Int index, float*) {
+    const Int item = index / rows;
+    float* const sum = out + 2 * bins * index;
+    std::fill_n(sum, 2 * bins, 0.f);
+    for (Int k = 0; k < terms; k++) {
+      const float* const u = x + 2 * bins * (item * rows * terms + index % rows * row_stride + k * term_stride);
+      const float* const v = y + 2 * bins * (item * terms + k);
+      for (Int f = 0; f < bins; f += LANES) {
+        const Vec a = AT(u + f), b = AT(u + bins + f) * float(sign), c = AT(v + f), d = AT(v + bins + f);
+        AT(sum + f) += a * c - b * d, AT(sum + bins + f) += a * d + b * c;
+      }
+    }
+  });
+}
+
 constexpr Int VALUES = 8;  // in a point's vector, for the two kernels of live/spatial.py
 
 void likelihood_ratio(Int threads, Int batch, Int frames, Int bins, const float* numbers, const float* points,
@@ -291,6 +310,7 @@ void observed(Int, Int channels, Int bins, Int first, Int width, const float* nu
 }  // namespace
 
 EXPORTED void least_squares_float32(const Int* arguments) { call(least_squares, arguments); }
+EXPORTED void summed_products_float32(const Int* arguments) { call(summed_products, arguments); }
 EXPORTED void observed_float32(const Int* arguments) { call(observed, arguments); }
 EXPORTED void likelihood_ratio_float32(const Int* arguments) { call(likelihood_ratio, arguments); }
 EXPORTED void with_points_float32(const Int* arguments) { call(with_points, arguments); }

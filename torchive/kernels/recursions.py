@@ -4,7 +4,7 @@ Spectra are *planar* here: ``(..., 2, freq)`` real tensors that hold the real an
 parts. Loops over bins then vectorize, and the plain code exports to ONNX as it is.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -25,6 +25,37 @@ def times(u: Tensor, v: Tensor, *, conjugate: bool = False) -> Tensor:
     (a, b), (c, d) = u.unbind(-2), v.unbind(-2)
     d = -d if conjugate else d
     return torch.stack([a * c - b * d, a * d + b * c], -2)
+
+
+def prediction(rows: Tensor, factors: Tensor) -> Tensor:
+    """Return the sum of ``(batch, frame, n, 2, freq)`` times ``(batch, n, 2, freq)`` over ``n``."""
+    if compiled("summed_products", rows, factors.detach()):
+        return _Prediction.apply(rows, factors)
+    direct, crossed = ((rows * part).sum(2) for part in factors[:, None].split(1, 3))
+    (a, b), (c, d) = direct.unbind(2), crossed.unbind(2)
+    return torch.stack([a - d, b + c], 2)
+
+
+class _Prediction(torch.autograd.Function):
+    """The kernel of :func:`prediction`, with a gradient for the factors alone."""
+
+    @staticmethod
+    def forward(ctx: Any, rows: Tensor, factors: Tensor) -> Tensor:
+        ctx.save_for_backward(rows)
+        return _summed_products(rows, factors, over_frames=False)
+
+    @staticmethod
+    def backward(ctx: Any, *gradients: Tensor) -> Any:
+        return None, _summed_products(*ctx.saved_tensors, *gradients, over_frames=True)
+
+
+def _summed_products(rows: Tensor, other: Tensor, *, over_frames: bool) -> Tensor:
+    batch, frames, size, _, bins = rows.shape
+    sizes = (size, frames, 1, size, -1) if over_frames else (frames, size, size, 1, 1)
+    inputs = checked(rows, batch, frames, size, 2, bins), checked(other, batch, sizes[1], 2, bins)
+    out = rows.new_empty(batch, sizes[0], 2, bins)
+    native._call("summed_products", rows.dtype, batch, *sizes, bins, *inputs, out)
+    return out
 
 
 def least_squares(

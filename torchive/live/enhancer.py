@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from torchive.live.lookback import Lookback
 from torchive.live.model import LiveModel
 from torchive.live.stream import Stream
 
@@ -51,16 +52,23 @@ class LiveEnhancer:
         self.channels, self.sample_rate = self.stream.channels, self.stream.sample_rate
         self.playback_channels, self.latency = self.stream.playback_channels, 2 * self.stream.hop
         self._like: Any = np.zeros(0, np.float32)
+        self._lookback = None
+        if one_talker and self.channels > 1:
+            self._lookback = Lookback(self.stream.initial_state().model)
         # The first step is slow, so it is taken now and not while a user waits for a chunk.
         self.reset()
         self.flush()
 
     def reset(self) -> None:
         """Forget the stream so far, and start anew."""
-        self.speech = 0.0
-        self._state = self.stream.initial_state()
+        self._forget()
         self._waiting = np.zeros((self.channels + self.playback_channels, 0), np.float32)
         self._ready = np.zeros(self.stream.hop, np.float32)
+
+    def _forget(self) -> None:
+        self._state, self.speech = self.stream.initial_state(), 0.0
+        if self._lookback is not None:
+            self._lookback.reset()
 
     def process(self, chunk: Any, playback: Any = None) -> Any:
         """Return as many mono float32 samples as ``chunk`` has, ``latency`` samples late.
@@ -76,9 +84,9 @@ class LiveEnhancer:
             played = np.zeros((self.playback_channels, length), np.float32)
         elif not self.playback_channels:
             raise ValueError("to pass a playback, make the enhancer with playback_channels=1 or 2")
-        elif (played := _as_floats(playback, self.playback_channels, "playback")).shape[
-            1
-        ] != length:
+        else:
+            played = _as_floats(playback, self.playback_channels, "playback")
+        if played.shape[1] != length:
             raise ValueError(f"the playback has {played.shape[1]} samples, and the chunk {length}")
         self._like = chunk.new_zeros(0) if isinstance(chunk, Tensor) else None
         return self._advance(np.concatenate([samples, played]))
@@ -105,13 +113,13 @@ class LiveEnhancer:
             both = torch.from_numpy(hop)[None].to(self.stream.frames.window)
             playback = both[:, self.channels :] if self.playback_channels else None
             output, speech, self._state = self.stream(
-                both[:, : self.channels], playback, self._state
+                both[:, : self.channels], playback, self._state, self._lookback
             )
         samples, self.speech = output[0].cpu().numpy(), float(speech)
         if np.isfinite(samples).all():
             return samples
         warnings.warn("the live model gave a NaN, so the stream starts anew", stacklevel=2)
-        self._state, self.speech = self.stream.initial_state(), 0.0
+        self._forget()
         return np.zeros_like(samples)
 
 

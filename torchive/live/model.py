@@ -181,6 +181,23 @@ class LiveModel(nn.Module):
         return saving.load(saving.locate(path, "live"), "LiveModel", build)
 
 
+def taught(spectra: Tensor, talker: Tensor, level: Tensor, state: LiveState) -> LiveState:
+    """Fit the linear filter and the spatial model to a given talker, in place of the network's.
+
+    Args:
+        spectra: the microphones after the echo canceller, ``(batch, frame, channel, 2, 256)``
+        talker: ``(batch, frame, 2, 256)``, at the first of them
+        level: ``(batch, frame)``
+        state: after the frames that precede these
+    """
+    regressors, past = wiener.stacked(spectra, state.wiener.past)
+    fit = wiener.fitted(regressors, talker, level, state.wiener.covariance)
+    scale = level[..., None, None]
+    points = regressors[:, :, : spatial.VALUES] / scale[..., None]
+    scatters = spatial.with_points(points, talker / scale, points[:, :, 0], state.scatters)
+    return state._replace(wiener=wiener.WienerState(past, *fit), scatters=scatters)
+
+
 def _recent_level(microphone: Tensor, past: Tensor) -> tuple[Tensor, Tensor]:
     """Return the stream's amplitude around each frame, and the new past.
 

@@ -1,5 +1,6 @@
 """One hop of samples in and one out, as a pure function of a state. This is what gets exported."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -9,7 +10,7 @@ from torchive._arguments import count
 from torchive.kernels.recursions import TINY, power
 from torchive.live import reference
 from torchive.live.frames import Frames, with_bins
-from torchive.live.model import LiveModel, LiveState
+from torchive.live.model import LiveModel, LiveState, Step
 from torchive.modules.postfilter import least_gain
 from torchive.pilots.causal import BINS
 
@@ -72,11 +73,16 @@ class Stream(nn.Module):
         )
 
     def forward(
-        self, samples: Tensor, playback: Tensor | None, state: StreamState
+        self,
+        samples: Tensor,
+        playback: Tensor | None,
+        state: StreamState,
+        lookback: Callable[[Step], LiveState] | None = None,
     ) -> tuple[Tensor, Tensor, StreamState]:
         """Return a ``(batch, hop)`` output, the ``(batch,)`` probability of speech, and the state.
 
         ``samples`` and ``playback`` are ``(batch, channel, hop)``. A NaN counts as zero.
+        ``lookback`` may correct the model's state.
         """
         samples, played = _bounded(samples), None
         spectra = self.frames.analyze(torch.cat([state.samples, samples], 2))
@@ -95,7 +101,8 @@ class Stream(nn.Module):
             talker = _extended(talker, reference.microphone(spectra, step.state.reference))
         output, tail = self.frames.synthesize(with_bins(talker, self.hop + 1), state.tail)
         speech = step.estimates.speech[:, -1].sigmoid()
-        return output, speech, StreamState(samples, playback, tail, step.state)
+        after = step.state if lookback is None else lookback(step)
+        return output, speech, StreamState(samples, playback, tail, after)
 
 
 def _bounded(samples: Tensor) -> Tensor:

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchive.kernels.recursions import least_squares
+from torchive.kernels.recursions import least_squares, prediction
 
 _VALUES = 20  # regressors in a bin; twice as many gain little
 _MOST_FRAMES = 8
@@ -52,9 +52,7 @@ def stacked(heard: Tensor, past: Tensor) -> tuple[Tensor, Tensor]:
 
 def filtered(regressors: Tensor, weights: Tensor) -> Tensor:
     """Return the first microphone less its predicted interference, ``(batch, frame, 2, freq)``."""
-    direct, crossed = ((regressors * part).sum(2) for part in weights[:, None].split(1, 3))
-    (a, b), (c, d) = direct.unbind(2), crossed.unbind(2)
-    return regressors[:, :, 0] - torch.stack([a - d, b + c], 2)
+    return regressors[:, :, 0] - prediction(regressors, weights)
 
 
 def fitted(
@@ -73,7 +71,7 @@ def fitted(
         covariance: the old one
         emphasis: ``(batch, frame or 1)``, a factor on the weights of these frames
     """
-    loudness = (regressors * regressors).mean((2, 3, 4)) * (2 / _LOUDEST)
+    loudness = regressors.flatten(2).norm(dim=2).square() * (2 / _LOUDEST / regressors[0, 0].numel())
     weights = 1 / torch.maximum(level * level, loudness)
     weights = weights if emphasis is None else weights * emphasis
     trains = pilot.requires_grad and not regressors.requires_grad
@@ -109,5 +107,5 @@ class _PilotGradient(torch.autograd.Function):
         row, column = later[:, -1, :-1] + (real + imag) / 2, later[:, :-1, -1] + (real - imag) / 2
         earlier, keep = torch.zeros_like(later), _KEEP ** regressors.shape[1]
         earlier[:, -1, :-1], earlier[:, :-1, -1] = row * keep, column * keep
-        of_pilot = filtered(regressors, torch.stack([row + column, row - column], 2))
-        return (of_pilot - regressors[:, :, 0]) * weights[..., None, None], None, None, earlier
+        of_pilot = prediction(regressors, torch.stack([row + column, row - column], 2))
+        return -of_pilot * weights[..., None, None], None, None, earlier

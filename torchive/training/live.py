@@ -10,14 +10,17 @@ from torch.nn import functional as F
 from torchive._arguments import count
 from torchive.kernels.recursions import power
 from torchive.live.frames import Frames, with_bins
-from torchive.live.model import LiveModel
+from torchive.live.model import LiveModel, LiveState, taught
+from torchive.live.wiener import WienerState
 from torchive.pilots.causal import BINS
 from torchive.training.losses import SpectralLoss
 from torchive.training.stream import Batch
 from torchive.training.task import MODEL_NAME, Task, inside, sample_rate
 
-_LINEAR = 0.7  # the weight of the linear filter's error, which gives the pilot a short path
-_TALKER = 0.5  # the weight of the output's error by the same measure
+_LINEAR = 0.4  # the weight of the linear filter's error, which gives the pilot a short path
+_TALKER = 0.7  # the weight of the output's error by the same measure
+_LATE = 0.15  # the share of the late reverberation that a listener's target keeps
+_LOOKBACK = 0.85  # the share of the clips with one wanted talker that are given a lookback
 
 
 class LiveTask(Task):
@@ -27,7 +30,9 @@ class LiveTask(Task):
     pass through that whole loop, so the pilot learns what helps the filter in the seconds to come.
 
     A batch is as for :class:`ExtractionTask`. It may add ``playback``, ``(batch, time)``, and
-    ``one_talker``, ``(batch,)``, which is true where the target leaves out other talkers.
+    ``one_talker``, ``(batch,)``, which is true where the target leaves out other talkers. With
+    ``early``, ``loss`` asks for little of the late reverberation. The other terms still ask for
+    ``target``, so the network turns the room down mostly in the faint points between words.
 
     Args:
         pilot_network: the network to train. By default a new ``CausalNetwork``.
@@ -55,7 +60,7 @@ class LiveTask(Task):
         examples: int = 3,
         period: int = 12,
     ) -> None:
-        loss = SpectralLoss(waveform=1.0) if loss is None else loss
+        loss = SpectralLoss(waveform=0.0) if loss is None else loss
         super().__init__(loss, optimizer, learning_rate, warmup_steps, weight_decay, examples)
         if pretrained is None:
             self.live = LiveModel(pilot_network)
@@ -75,43 +80,69 @@ class LiveTask(Task):
     def _output_and_loss(self, batch: Batch) -> tuple[Tensor, Tensor]:
         frames, target = Frames(sample_rate(batch)).to(self.device), self._target(batch)
         spectra = _analyzed(frames, batch["mixture"])
-        talker, linear, speech, level = self._closed_loop(batch, frames, spectra)
+        wanted = _analyzed(frames, target[:, None])[:, :, 0]
+        talker, linear, speech, level = self._closed_loop(batch, frames, spectra, wanted)
         level = level[..., None, None]
         output = with_bins(talker * level, frames.hop + 1)
         output = frames.synthesize(output, target.new_zeros(len(target), frames.hop))[0]
         output = inside(batch, output[:, frames.hop : frames.hop + target.shape[1]])
 
-        wanted = _analyzed(frames, target[:, None])[:, :, 0] / level
+        wanted, early = wanted / level, inside(batch, batch.get("early", target))
         loudness, heard = power(wanted).mean(2), power(spectra[:, :, 0] / level)
         speaks = loudness > 0.01 * loudness.mean(1, keepdim=True) + 1e-6
-        loss = self.loss(output, target).mean()
+        loss = self.loss(output, early + _LATE * (target - early)).mean()
         loss = (
             loss + _TALKER * _error(talker, wanted, heard) + _LINEAR * _error(linear, wanted, heard)
         )
         return output, loss + F.binary_cross_entropy_with_logits(speech.float(), speaks.float())
 
-    def _closed_loop(self, batch: Batch, frames: Frames, spectra: Tensor) -> list[Tensor]:
+    def _closed_loop(
+        self, batch: Batch, frames: Frames, spectra: Tensor, wanted: Tensor
+    ) -> list[Tensor]:
         """Return the output, the filter's output, the log-odds of speech, and the level."""
         played = None
         if "playback" in batch:
             played = _analyzed(frames, batch["playback"][:, None], twice=True)
         one_talker = batch.get("one_talker", spectra.new_ones(len(spectra))).to(spectra.dtype)
         state = self.live.initial_state(spectra, spectra.shape[2], int(played is not None))
-        state = state._replace(reference=None)  # The target is at channel 0.
+        state = blank = state._replace(reference=None)  # The target is at channel 0.
         # Half of the clips go on from the network's state after the last batch. It thus learns to
         # run for longer than a clip, and to recover from a change of scene.
         if self.training and self._carried is not None:
             rows = torch.randint(len(self._carried), (len(spectra) // 2,))
             state.network[: len(rows)] = self._carried[rows].nan_to_num(0, 0, 0)
-        parts = []
+        parts, past = [], []
+        lookback = int(torch.randint(40, 140, ())) if self.training else 90  # a frame
         for first in range(0, spectra.shape[1], self._period):
             last = first + self._period
             sent = None if played is None else played[:, 2 * first : 2 * last]
             found, heard, level, state = self.live(spectra[:, first:last], sent, one_talker, state)
             parts.append((found.talker, heard.estimate, found.speech, level))
+            past.append((heard.microphones * level[..., None, None, None], level))
+            if first < lookback <= last and spectra.shape[2] > 1 and one_talker.any():
+                past_frames = (torch.cat(part, 1) for part in zip(*past, strict=True))
+                state = _after_lookback(*past_frames, wanted[:, :last], one_talker, blank, state)
         if self.training and self.live.builtin:
             self._carried = state.network.detach()
         return [torch.cat(part, 1) for part in zip(*parts, strict=True)]
+
+
+def _after_lookback(
+    spectra: Tensor,
+    level: Tensor,
+    wanted: Tensor,
+    one_talker: Tensor,
+    blank: LiveState,
+    state: LiveState,
+) -> LiveState:
+    """Stand in for ``live.lookback``, with a target that some of the rest leaks into."""
+    leak = 0.4 * torch.rand_like(wanted[:, :1, :1, :1])
+    with torch.no_grad():
+        new = taught(spectra, wanted + leak * (spectra[:, :, 0] - wanted), level, blank)
+    chosen = (one_talker * torch.rand_like(one_talker) > 1 - _LOOKBACK).view(-1, 1, 1, 1)
+    fit = (torch.where(chosen, *pair) for pair in zip(new.wiener[1:], state.wiener[1:], strict=True))
+    scatters = torch.where(chosen[..., None], new.scatters, state.scatters)
+    return state._replace(wiener=WienerState(state.wiener.past, *fit), scatters=scatters)
 
 
 def _analyzed(frames: Frames, samples: Tensor, twice: bool = False) -> Tensor:

@@ -47,8 +47,9 @@ class Mixer:
         blocks = Blocks(length, room.shape[-1], rate)
         own = room[:1] if motion == "still" else path
         dereverberated = _happens(rng, settings.dereverberated)
-        if dereverberated:  # The early part of the target is rendered as one more microphone.
-            kept = 10 ** (rng.uniform(-12, 0) / 20)
+        if has_early := dereverberated or settings.early:
+            kept = 10 ** (rng.uniform(-12, 0) / 20) if dereverberated else 1.0
+            # The early part of the target is rendered as one more microphone.
             own = np.concatenate([_dried(own, kept, rate), _dried(own[:, :1], 0, rate)], 1)
             room = _dried(room, kept, rate)
 
@@ -71,7 +72,7 @@ class Mixer:
             images = np.stack([blocks.analyze(image) for image in moving])
         if kind == "conversation":
             seat = room[1]
-            if dereverberated:
+            if has_early:
                 seat = np.concatenate([seat, _dried(room[1:2, :1], 0, rate)[0]])
             second = blocks.transfer(seat)[:, None] * answer
             images += second * _gain(second, images, rng.uniform(-18, 10))
@@ -82,7 +83,7 @@ class Mixer:
         unguided = guidance == "none" or (guidance == "activity" and pauses < settings.least_pause)
         rest = self._background(rng, blocks, room, target, talker, kind, unguided)
 
-        early = blocks.synthesize(images[-1]) if dereverberated else clean
+        early = blocks.synthesize(images[-1]) if has_early else clean
         signal = np.zeros(length, np.float32)
         if guidance in ("signal", "both"):
             signal = self._related(rng, blocks, dry, target[0], rest[0])

@@ -83,6 +83,7 @@ class SceneSettings:
         echo: the chance that a loudspeaker plays in the clips of a batch, which then has
             ``playback``. Its echo is distorted, up to 300 ms late, and may change its path.
         echo_ser: target over that echo
+        early: give every item its ``early``, which teaches the live network to dereverberate
     """
 
     kinds: dict[str, float] = field(
@@ -124,6 +125,7 @@ class SceneSettings:
     late_start: float = 0.0
     echo: float = 0.0
     echo_ser: tuple[float, float] = (-18.0, 8.0)
+    early: bool = False
 
     @property
     def moves(self) -> bool:

@@ -1,0 +1,94 @@
+"""Keep a stream on the most prominent talker, by looking back on its last seconds.
+
+A causal network must choose between two talkers within their first syllables, and its filter then
+confirms that choice, right or wrong. So once a second the offline extractor hears the recent past
+as a whole, and the filter is fitted anew to the talker that it finds. The work is spread over the
+frames that follow, so that no chunk waits for all of it.
+"""
+
+from collections import deque
+from collections.abc import Generator
+
+import torch
+from torch import Tensor
+
+from torchive.extractor.module import OGIVEExtractor, stepwise
+from torchive.live.frames import Frames, with_bins
+from torchive.live.model import LiveState, Step, taught
+from torchive.modules.waveform import WaveformExtractor
+from torchive.pilots.causal import BINS
+from torchive.stages import vad
+
+_RATE = 16000  # The stream's bins below 8 kHz are those of this rate.
+_SPAN, _PERIOD = 384, 64  # frames that are heard, and frames between two looks: 6.1 s and 1 s
+_BLOCK = 48  # frames that the filter learns from in one step
+_MOST_CHANNELS = 4  # Twice as many gain 0.1 dB.
+_JUMP = 10.0  # Frames from before a change of level by this factor are dropped.
+_LEAST_SPEECH = 0.3  # seconds
+_FAINTER = 0.5  # Somebody with less than this share of the talker's power does not replace them.
+_FADE = 0.95  # the factor on that power after each look, so a silent talker is given up in the end
+
+
+class Lookback:
+    """The recent frames of one stream, whose state before any sound is ``blank``."""
+
+    def __init__(self, blank: LiveState) -> None:
+        with torch.random.fork_rng([]):  # Initial weights should not use up the caller's seed.
+            extractor = OGIVEExtractor.from_pretrained()
+        extractor.adaptations = 0  # They gain nothing here, and would make the slowest step.
+        self.module = WaveformExtractor(extractor).to(blank.levels.device)
+        self.frames, self.blank = Frames(_RATE).to(blank.levels.device), blank
+        self.reset()
+
+    def reset(self) -> None:
+        """Forget the frames and the talker."""
+        self._past: deque[tuple[Tensor, float]] = deque(maxlen=_SPAN)
+        self._work: Generator[None, None, LiveState | None] | None = None
+        self._waited, self._power = 0, 0.0
+
+    def __call__(self, step: Step) -> LiveState:
+        """Note a frame and do a part of the work. Return the state to go on from."""
+        state, level = step.state, float(step.level)
+        moved = state.reference is not None and bool(state.reference.counts[:, 2].any())
+        if moved or (self._past and not 1 / _JUMP < level / self._past[0][1] < _JUMP):
+            self.reset()
+        self._past.append((step.heard.microphones * level, level))
+        self._waited += 1
+        if self._waited >= _PERIOD:
+            self._work, self._waited = self._look(), 0
+        try:
+            if self._work is not None:
+                next(self._work)
+        except StopIteration as finished:
+            self._work, new = None, finished.value
+            if new is not None:
+                linear = new.wiener._replace(past=state.wiener.past)
+                return state._replace(wiener=linear, scatters=new.scatters)
+        return state
+
+    def _look(self) -> Generator[None, None, LiveState | None]:
+        """Return the state that the talker teaches, or None if there is no talker to follow."""
+        spectra, level = torch.cat([frame for frame, _ in self._past], 1), self._past[-1][1]
+        count, hop, x = spectra.shape[1], self.frames.hop, []
+        for channel in spectra[:, :, :: -(-spectra.shape[2] // _MOST_CHANNELS)].unbind(2):
+            yield
+            samples = self.frames.synthesize(with_bins(channel, hop + 1), channel.new_zeros(1, hop))
+            x.append(self.module.analyze(samples[0]))
+        found = yield from stepwise(self.module.extractor, torch.stack(x, 2))
+        yield
+        talker = self.module.synthesize(found, count * hop)
+        yield
+        speech = vad.speech_probability(talker, _RATE)
+        power, self._power = float(talker.square().mean()), _FADE * self._power
+        if (speech > 0.5).sum() * vad.HOP < _LEAST_SPEECH or power < _FAINTER * self._power:
+            return None
+        self._power, state = max(power, self._power), self.blank
+        yield
+        # The newest frame is left out, since only half of it has been synthesized.
+        wanted = with_bins(self.frames.analyze(talker[:, None]), BINS)[:, :, 0]
+        for heard, own in zip(
+            spectra[:, :-1].split(_BLOCK, 1), wanted.split(_BLOCK, 1), strict=True
+        ):
+            yield
+            state = taught(heard, own, own.new_full(own.shape[:2], level), state)
+        return state
