@@ -195,7 +195,9 @@ def speed(model: LiveModel) -> None:
             start = time.thread_time()
             live.process(chunk, chunk[:1, ::-1] if speakers else None)
             times.append(time.thread_time() - start)
-        name = f"{channels} at {rate // 1000} kHz" + ", playback" * speakers + ", one talker" * alone
+        name = (
+            f"{channels} at {rate // 1000} kHz" + ", playback" * speakers + ", one talker" * alone
+        )
         rows[name] = [f"{30 / sum(times):.0f}×", f"{1e3 * np.quantile(times, 0.999):.1f} ms"]
     table("microphones", ["real time", "the slowest chunk in a thousand"], rows)
 

@@ -17,6 +17,10 @@ void run(Int frames, Int channels) {
   least_squares(2, batch, frames, size, bins, numbers, ones(all * 2 * size).data(), ones(batch * frames).data(),
                 ones(batch * size * size * bins).data(), ones(batch * size * size * bins).data(),
                 ones(batch * (size - 1) * 2 * bins).data());
+  summed_products(2, batch, frames, size, size, 1, 1, bins, ones(all * 2 * size).data(), ones(batch * size * 2 * bins).data(),
+                  ones(2 * all).data());
+  summed_products(2, batch, size, frames, 1, size, -1, bins, ones(all * 2 * size).data(), ones(2 * all).data(),
+                  ones(batch * size * 2 * bins).data());
   auto points = ones(all * 2 * VALUES), scatters = ones(batch * 2 * VALUES * VALUES * bins);
   with_points(2, batch, frames, bins, numbers, points.data(), ones(scatters.size()).data(), ones(2 * all).data(),
               ones(2 * all).data(), scatters.data());
@@ -34,12 +38,15 @@ namespace networks {
 #include "../../torchive/kernels/networks.cpp"
 
 void run() {
-  const Int width = 48, size = 32, full = 80, hidden = 48, values = 3 * 2 * BANDS * width;
+  const Int width = 48, size = 32, full = 80, hidden = 48, frames = 23, values = frames * BANDS * width;
   const auto zeros = [](Int count) { return std::vector<float>(count); };
   const Int lstm = (width + size + 1) * 4 * size + (size + 1) * width;
-  both_ways(2, 3, 2, width, size, zeros(2 * lstm).data(), zeros(values).data(), zeros(values).data());
-  Int weights = 3 * BANDS * width + 1 + lstm + (width + 1) * NARROW + (NARROW + 1) * width;
-  weights += (BANDS * NARROW + 1) * full + (full + hidden + 1) * 4 * hidden + (hidden + 1) * BANDS * NARROW;
+  const Int around = (width + 1) * NARROW + (NARROW + 1) * width + (BANDS * NARROW + 1) * full;
+  const Int block = around + (full + hidden + 2) * 8 * hidden + (2 * hidden + 1) * BANDS * NARROW + 2 * lstm;
+  postfilter_block(2, frames, full, width, zeros(block).data(), zeros(values).data(), zeros(frames * 8 * hidden).data(),
+                   zeros(frames * 2 * hidden).data(), zeros(values).data());
+  dense(2, frames, 12, 64, zeros(12 * 64).data(), zeros(64).data(), zeros(frames * 12).data(), zeros(frames * 64).data());
+  Int weights = 3 * BANDS * width + 1 + lstm + around + (full + hidden + 1) * 4 * hidden + (hidden + 1) * BANDS * NARROW;
   for (const auto [bands, n] : GROUPS)
     weights += (FEATURES * n + 1) * width + (width + 1) * 2 * width + (2 * width + 1) * ((MASKS * n + 15) / 16 * 16);
   const auto spectrum = zeros(2 * BINS);

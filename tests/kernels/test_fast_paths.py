@@ -30,11 +30,25 @@ def test_overlap_adding_in_place_equals_padding(hop, count):
     torch.testing.assert_close(frames.overlap_added(pieces, hop), expected)
 
 
-@pytest.mark.skipif(native.library is None, reason="the kernels are not built")
-def test_the_post_filters_kernel_equals_its_lstms():
+built = pytest.mark.skipif(native.library is None, reason="the kernels are not built")
+
+
+@built
+@pytest.mark.parametrize("count", [1, 19, 43])
+def test_the_post_filters_kernel_equals_its_block(count):
     torch.manual_seed(0)
-    path, state = PostFilter.from_pretrained().blocks[1].each_band, torch.randn(40, 3, 26, 48)
+    block, state = PostFilter.from_pretrained().blocks[1], torch.randn(count, 1, 26, 48)
     with torch.no_grad():
-        found = networks.both_ways(state, path.ahead, path.back, path.out)
-    torch.testing.assert_close(found, state + path(state, None), atol=2e-4, rtol=1e-3)
-    assert networks.both_ways(state, path.ahead, path.back, path.out) is None
+        found = networks.postfilter_block(block, state)
+    assert networks.postfilter_block(block, state) is None  # It has no gradient.
+    torch.testing.assert_close(found, block(state, None), atol=2e-4, rtol=1e-3)
+
+
+@built
+@given(rows=st.integers(1, 40), inputs=st.integers(1, 9), outputs=st.integers(1, 3))
+def test_the_dense_kernel_is_a_matrix_product(rows, inputs, outputs):
+    layer = torch.nn.Linear(4 * inputs, 32 * outputs, bias=rows % 2 == 0).requires_grad_(False)
+    x = torch.randn(4 * inputs, rows).T
+    expected = x.numpy() @ layer.weight.numpy().T + (0 if rows % 2 else layer.bias.numpy())
+    with torch.no_grad():
+        np.testing.assert_allclose(networks.dense(layer, x), expected, atol=1e-5)

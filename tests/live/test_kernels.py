@@ -3,7 +3,7 @@ import pytest
 import torch
 
 from torchive.kernels import plain_path
-from torchive.kernels.recursions import least_squares
+from torchive.kernels.recursions import least_squares, prediction
 from torchive.live import LiveModel, reference, spatial, wiener
 from torchive.live.echo import initial_echo_state, subtract_echo
 from torchive.pilots.causal import Heard
@@ -34,6 +34,18 @@ def test_least_squares_is_numpys():
         for item, k in np.ndindex(2, 16):
             expected = np.linalg.lstsq(table[item, :, :4, k], table[item, :, 4, k])[0]
             np.testing.assert_allclose(as_complex(found)[item, :, k], expected, atol=1e-5)
+
+
+def test_a_prediction_and_its_gradient_are_numpys():
+    torch.manual_seed(0)
+    rows, direction = torch.randn(2, 7, 5, 2, 16), torch.randn(2, 7, 2, 16)
+    factors = torch.randn(2, 5, 2, 16, requires_grad=True)
+    expected = np.einsum("btnf,bnf->btf", as_complex(rows), as_complex(factors.detach()))
+    for found in both_paths(lambda: prediction(rows, factors)):
+        np.testing.assert_allclose(as_complex(found), expected, atol=1e-5)
+    (gradient,) = torch.autograd.grad(prediction(rows, factors), factors, direction)
+    expected = np.einsum("btnf,btf->bnf", as_complex(rows).conj(), as_complex(direction))
+    np.testing.assert_allclose(as_complex(gradient), expected, atol=1e-5)
 
 
 def test_the_pilots_gradient_through_several_fits_is_autograds():

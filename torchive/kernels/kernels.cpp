@@ -669,8 +669,8 @@ struct Kernels {
                    const bool* in_separating, const Real* separating, const Real* mixing,
                    const Real* loading_and_step, Real* out_w, Real* out_a, Real* grad_v, Real* grad_c,
                    Real* grad_log_step) {
-    parallel<Real>(threads, (bins + LANES - 1) / LANES, step_scratch(n), [=](Int block, Real* scratch) {
-      Step<Int> step(n, loading_and_step, scratch);
+    parallel<Real>(threads, (bins + LANES - 1) / LANES, step_scratch(n), n, [=](Int block, Real* scratch, auto n) {
+      Step<decltype(n)> step(n, loading_and_step, scratch);
       Complex *const w = grad_v ? step.spare + 4 * n : step.new_w, *const a = w + n;
       for (Int l = 0; l < LANES; l++) {
         const Int bin = std::min(block * LANES + l, bins - 1);

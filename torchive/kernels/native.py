@@ -339,7 +339,7 @@ def adapt(
     skip: int,
     numbers: tuple[float, float],
 ) -> Tensor:
-    """Return a filter's output plus that of ``extractor.adaptation``'s windows, fitted to its error."""
+    """Return a filter's output, corrected in each window of ``extractor.adaptation``."""
     frames = target.shape[-1]
     x, batch, bins, channels, stride = _mixture(x, frames)
     inputs = (

@@ -71,7 +71,9 @@ def fitted(
         covariance: the old one
         emphasis: ``(batch, frame or 1)``, a factor on the weights of these frames
     """
-    loudness = regressors.flatten(2).norm(dim=2).square() * (2 / _LOUDEST / regressors[0, 0].numel())
+    loudness = regressors.flatten(2).norm(dim=2).square() * (
+        2 / _LOUDEST / regressors[0, 0].numel()
+    )
     weights = 1 / torch.maximum(level * level, loudness)
     weights = weights if emphasis is None else weights * emphasis
     trains = pilot.requires_grad and not regressors.requires_grad

@@ -204,14 +204,12 @@ class _Block(nn.Module):
         self.each_band = _BothWays(band_width, 2 * band_width // 3, band_width)
 
     def forward(self, state: Tensor, order: Tensor | None) -> Tensor:
+        if order is None and (fused := networks.postfilter_block(self, state)) is not None:
+            return fused
         whole = self.gather(F.silu(self.narrow(_normalized(state))).flatten(2))
         context = self.full_band(whole[:, :, None], order).view(*state.shape[:3], -1)
         state = state + self.widen(context)
-        path = self.each_band
-        fused = (
-            networks.both_ways(state, path.ahead, path.back, path.out) if order is None else None
-        )
-        return state + path(state, order) if fused is None else fused
+        return state + self.each_band(state, order)
 
 
 class _BothWays(nn.Module):

@@ -81,7 +81,7 @@ class CausalNetwork(nn.Module):
         for path in self.blocks.modules():
             if isinstance(path, _Recurrence):
                 self._sizes += [path.sequences * path.lstm.hidden_size] * 2
-        self._packed: tuple[list[tuple[int, int]], Tensor] | None = None
+        self._packed: Tensor | None = None
 
     def initial_state(self, batch: int) -> Tensor:
         """Return zeros for each bin's mean level, and for the memory of each recurrence.
@@ -89,19 +89,15 @@ class CausalNetwork(nn.Module):
         The compiled kernel's copy of the weights is brought up to date here, as a stream starts.
         """
         fits = self.arguments["width"] % 80 == 0 and self.arguments["band_width"] % 48 == 0
-        if fits and not self.training and not self.identity.is_inference():
-            versions = [(p.data_ptr(), p._version) for p in self.parameters()]
-            if self._packed is None or self._packed[0] != versions:
-                self._packed = versions, self._pack()
-        else:
-            self._packed = None
+        self._packed = self._pack() if fits and not self.training else None
         return self.identity.new_zeros(batch, sum(self._sizes))
 
     def forward(self, heard: Heard, one_talker: Tensor, state: Tensor) -> tuple[Estimates, Tensor]:
         """Return the estimates and the new state. ``one_talker`` is ``(batch,)``, 0 or 1."""
         microphone, estimate = heard.microphones[:, :, 0], heard.estimate
-        if self._packed and estimate.shape[:2] == (1, 1) and not torch.is_grad_enabled():
-            inputs = self._packed[1], one_talker, microphone, *heard[1:], state
+        alone = estimate.shape[:2] == (1, 1) and not torch.is_grad_enabled()
+        if alone and self._packed is not None:
+            inputs = self._packed, one_talker, microphone, *heard[1:], state
             if compiled("causal_frame", estimate, *inputs):
                 return self._compiled_frame(*inputs)
 
@@ -151,12 +147,11 @@ class CausalNetwork(nn.Module):
     @torch.no_grad()
     def _pack(self) -> Tensor:
         """Return all weights in the order and the layout in which the kernel reads them."""
-        blocks = [m for m in self.blocks.modules() if isinstance(m, nn.Linear | nn.LSTM)]
-        last: list[Any] = [
-            layer for pair in zip(self.hidden, self.decoders, strict=True) for layer in pair
-        ]
-        parts = [*map(tiled, self.encoders), self.identity, self.one_talker]
-        parts += [*map(tiled, blocks + last), *self.speech.parameters()]
+        layers: list[Any] = [m for m in self.blocks.modules() if isinstance(m, nn.Linear | nn.LSTM)]
+        layers += [layer for pair in zip(self.hidden, self.decoders, strict=True) for layer in pair]
+        encoders: list[Any] = list(self.encoders)
+        parts = [*map(tiled, encoders), self.identity, self.one_talker]
+        parts += [*map(tiled, layers), *self.speech.parameters()]
         return torch.cat([part.flatten() for part in parts])
 
 

@@ -6,7 +6,7 @@ from torch.nn import functional as F
 
 from torchive.functional import equations as fn
 from torchive.functional.mixture import FLOOR
-from torchive.kernels import native, ops
+from torchive.kernels import native, networks, ops
 from torchive.kernels.plain import largest
 from torchive.kernels.precision import product, widened, without_autocast
 from torchive.pilots.interface import Unrolling
@@ -69,6 +69,8 @@ class _Linear(nn.Linear):
     """A linear layer that avoids TF32, whose rounding errors the iterations would amplify."""
 
     def forward(self, values: Tensor) -> Tensor:
+        if (result := networks.dense(self, values)) is not None:
+            return result
         if widened(self.weight) is self.weight:
             return super().forward(values)
         result = product(values, self.weight.mT)

@@ -120,8 +120,8 @@ class LiveTask(Task):
             parts.append((found.talker, heard.estimate, found.speech, level))
             past.append((heard.microphones * level[..., None, None, None], level))
             if first < lookback <= last and spectra.shape[2] > 1 and one_talker.any():
-                past_frames = (torch.cat(part, 1) for part in zip(*past, strict=True))
-                state = _after_lookback(*past_frames, wanted[:, :last], one_talker, blank, state)
+                so_far, levels = (torch.cat(part, 1) for part in zip(*past, strict=True))
+                state = _after_lookback(so_far, levels, wanted[:, :last], one_talker, blank, state)
         if self.training and self.live.builtin:
             self._carried = state.network.detach()
         return [torch.cat(part, 1) for part in zip(*parts, strict=True)]
@@ -140,7 +140,9 @@ def _after_lookback(
     with torch.no_grad():
         new = taught(spectra, wanted + leak * (spectra[:, :, 0] - wanted), level, blank)
     chosen = (one_talker * torch.rand_like(one_talker) > 1 - _LOOKBACK).view(-1, 1, 1, 1)
-    fit = (torch.where(chosen, *pair) for pair in zip(new.wiener[1:], state.wiener[1:], strict=True))
+    fit = (
+        torch.where(chosen, *pair) for pair in zip(new.wiener[1:], state.wiener[1:], strict=True)
+    )
     scatters = torch.where(chosen[..., None], new.scatters, state.scatters)
     return state._replace(wiener=WienerState(state.wiener.past, *fit), scatters=scatters)
 
