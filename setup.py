@@ -14,7 +14,8 @@ COMMON = (
 INSTRUCTION_SETS = {"generic": ("", "")}
 if platform.machine().lower() in ("x86_64", "amd64"):
     INSTRUCTION_SETS["avx2"] = ("-mavx2 -mfma -mtune=haswell", "/arch:AVX2")
-    INSTRUCTION_SETS["avx512"] = ("-mavx512f -mfma -mtune=skylake-avx512", "/arch:AVX512")
+    AVX512 = "-mavx512f -mavx512vl -mavx512dq -mavx512bw -mprefer-vector-width=512"
+    INSTRUCTION_SETS["avx512"] = (f"{AVX512} -mfma -mtune=skylake-avx512", "/arch:AVX512")
 SOURCES = ["kernels", "moments", "networks", "recursions", "small_ops", "wpe"]
 
 

@@ -61,6 +61,7 @@ data:
       song: 0.025
       lone_words: 0.1
       late_start: 0.15
+      late_noise: 0.25
       echo: 0.1
       early: true
     validation_batches: 12

@@ -45,10 +45,10 @@ def test_the_post_filters_kernel_equals_its_block(count):
 
 
 @built
-@given(rows=st.integers(1, 40), inputs=st.integers(1, 9), outputs=st.integers(1, 3))
+@given(rows=st.integers(1, 40), inputs=st.integers(1, 20), outputs=st.integers(1, 3))
 def test_the_dense_kernel_is_a_matrix_product(rows, inputs, outputs):
-    layer = torch.nn.Linear(4 * inputs, 32 * outputs, bias=rows % 2 == 0).requires_grad_(False)
-    x = torch.randn(4 * inputs, rows).T
+    layer = torch.nn.Linear(inputs, 32 * outputs, bias=rows % 2 == 0).requires_grad_(False)
+    x = torch.randn(inputs, rows).T
     expected = x.numpy() @ layer.weight.numpy().T + (0 if rows % 2 else layer.bias.numpy())
     with torch.no_grad():
         np.testing.assert_allclose(networks.dense(layer, x), expected, atol=1e-5)

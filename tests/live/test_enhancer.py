@@ -57,7 +57,8 @@ def test_it_enhances_alike_at_any_rate_and_level(live):
 
 
 @pytest.mark.parametrize("fault", ["nan", "louder", "fainter", "silence", "dead", "unplugged"])
-def test_a_fault_is_forgotten_in_two_seconds(live, fault):
+@pytest.mark.parametrize("one_talker", [False, True])
+def test_a_fault_is_forgotten_in_two_seconds(live, fault, one_talker):
     x, target = scene(5)
     x, before, after = x[:3], np.s_[:, :RATE], np.s_[RATE:]
     if fault == "nan":
@@ -68,11 +69,41 @@ def test_a_fault_is_forgotten_in_two_seconds(live, fault):
         x[0, after] = hiss[after] * (fault == "unplugged")
     else:
         x[before] *= {"louder": 1e-3, "fainter": 1e3, "silence": 0}[fault]
-    output, late = aligned(live(3), x), slice(3 * RATE, None)
+    output, late = aligned(live(3, one_talker=one_talker), x), slice(3 * RATE, None)
     heard = x[int(fault in ("dead", "unplugged"))]
     assert np.isfinite(output).all()
     assert si_sdr(output[late], target[late]) > si_sdr(heard[late], target[late]) + 2
     assert abs(decibels(output[late], target[late])) < 3
+
+
+def test_the_next_microphone_takes_over_within_half_a_second(live):
+    x, target = scene(3)
+    x, soon = x[[0, 0, 1]], slice(int(2.5 * RATE), None)
+    x[0, 2 * RATE :] = 0
+    assert decibels(aligned(live(3), x)[soon], target[soon]) > -6
+
+
+def two_talkers():
+    """Return a fainter voice and, from 0.4 s on, a louder one from another side, with its image."""
+    voice, rng = scene(8)[1], np.random.default_rng(0)
+    loud, faint = (np.roll(voice, -start)[: 6 * RATE] for start in (0, int(4.3 * RATE)))
+    loud = np.where(np.arange(len(loud)) < 0.4 * RATE, 0, loud)
+    faint = soxr.resample(np.pad(faint, (0, 2 * RATE)), 1.2 * RATE, RATE)[: len(loud)]
+    near, far = (
+        np.stack([np.roll(y, delay * k) for k in range(3)]) / y.std()
+        for y, delay in ((loud, 2), (faint, -3))
+    )
+    return (near + far / 2 + rng.normal(0, 0.02, near.shape)).astype("f4") / 50, near[0] / 50
+
+
+def test_one_talker_settles_on_the_louder_of_two_whatever_the_cuts(live):
+    (x, target), late = two_talkers(), slice(3 * RATE, None)
+    stream = live(3, one_talker=True)
+    output = aligned(stream, x)
+    assert si_sdr(output[late], target[late]) > si_sdr(x[0, late], target[late]) + 8
+    parts = [stream.process(chunk) for chunk in np.array_split(x[:, : 3 * RATE], 131, 1)]
+    found = np.concatenate(parts)[stream.latency :]
+    np.testing.assert_array_equal(found, output[: len(found)])
 
 
 def test_echo_is_removed_live_and_from_every_channel_of_a_recording(live):

@@ -35,6 +35,23 @@ def test_a_conversation_has_both_talkers_in_its_target(mixing):
     )
 
 
+def test_the_early_target_is_the_target_without_its_late_reverberation(mixing):
+    scenes = SceneSettings(kinds={"clean": 1}, early=True)
+    batch = next(iter(mixing(scenes=scenes, batch_size=3).train_dataloader()))
+    for early, target in zip(batch["early"].numpy(), batch["target"].numpy(), strict=True):
+        assert -35 < decibels(target - early, target) < -1
+
+
+def test_a_late_noise_is_faint_at_first(mixing):
+    def rise(chance):
+        scenes = SceneSettings(kinds={"noise": 1}, late_noise=chance, sensor_snr=(80, 80))
+        batch = next(iter(mixing(scenes=scenes, batch_size=7).train_dataloader()))
+        noises = (batch["mixture"][:, 0] - batch["target"]).unflatten(1, (10, -1)).numpy()
+        return np.median([decibels(noise[-1], noise[0]) for noise in noises])
+
+    assert rise(1) > 12 > rise(0)
+
+
 def test_training_computes_what_a_stream_does(mixing):
     data = mixing(scenes=SceneSettings(echo=1), seconds=0.5, batch_size=1, microphones={1: 1})
     batch = next(iter(data.train_dataloader()))

@@ -207,7 +207,7 @@ class OGIVEExtractor(nn.Module):
     ) -> Iterator[_Run]:
         """Run the paper's Algorithm OGIVE_s, with a pilot that a network may update.
 
-        The run is yielded at the start and after each iteration.
+        The run is yielded after each costly step, for a caller who cannot wait for all of them.
         """
         checks.arguments(x, pilot, initial_mixing, self.reference_channel, self.stft)
         lengths = checks.lengths(lengths, x)
@@ -221,6 +221,7 @@ class OGIVEExtractor(nn.Module):
         for i, step_size in enumerate(self._step_sizes()):
             if self.pilot_network is not None and i % (self.pilot_period or self.iterations) == 0:
                 piloting.update(mixture.projected(steps.w, steps.a))
+                yield run
                 model = scores.source_model(self.score, mixture, piloting.power)
             if i % self.switch_period == 0:
                 steps.switch(self.threshold)
@@ -308,8 +309,16 @@ class OGIVEExtractor(nn.Module):
         return f"iterations={self.iterations}, step={self.step!r}{score}"
 
 
-def stepwise(extractor: OGIVEExtractor, x: Tensor) -> Generator[None, None, Tensor]:
-    """Return ``extractor(x)``, and pause after each iteration for a caller who cannot wait."""
-    for run in extractor._unroll(x, None, None, None, trace=False):  # noqa: B007
-        yield
-    return extractor._finish(run)[0]
+def masked_stepwise(extractor: OGIVEExtractor, x: Tensor) -> Generator[None, None, Tensor]:
+    """Return what a :class:`PilotNetwork` makes of the last iteration, and pause between steps."""
+    steps = extractor._unroll(x, None, None, None, trace=False)
+    run, network = next(steps), extractor.pilot_network
+    assert isinstance(network, PilotNetwork)
+    yield
+    network._state(run.piloting.unrolling, None)
+    yield
+    yield from (None for _ in steps)
+    mixture = run.mixture
+    estimate = mixture.filtered(mixture.projected(run.steps.w, run.steps.a))
+    yield
+    return fn.rescaled(run.piloting.masked_estimate(estimate), mixture.peaks)

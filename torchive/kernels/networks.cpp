@@ -83,6 +83,7 @@ INLINE void products(const float* weights, const float* x, Int rows, Int inputs,
   for (; r + 5 <= rows && ((rows - r) % 4 || rows - r > 16); r += 5)
     product<5, PANELS, 1>(weights, x + r * inputs, inputs, outputs, out + r * outputs, add);
   for (; r + 4 <= rows; r += 4) product<4, PANELS, 1>(weights, x + r * inputs, inputs, outputs, out + r * outputs, add);
+  for (; r < rows && inputs % 4; r++) product<1, PANELS, 1>(weights, x + r * inputs, inputs, outputs, out + r * outputs, add);
   for (; r < rows; r++) product<1, PANELS, 4>(weights, x + r * inputs, inputs, outputs, out + r * outputs, add);
 }
 

@@ -7,7 +7,7 @@ from torch import Tensor, nn
 from torch.nn.functional import pad
 
 from torchive.kernels import native
-from torchive.kernels.recursions import checked, compiled
+from torchive.kernels.recursions import checked
 
 _BANDS = 26
 
@@ -29,7 +29,7 @@ def _tiled(weight: Tensor, bias: Tensor | None = None) -> Tensor:
 def dense(layer: nn.Linear, values: Tensor) -> Tensor | None:
     """Return ``layer(values)``, or None if no kernel can. MKL is half as fast on AMD's CPUs."""
     outputs, inputs = layer.weight.shape
-    if not _serves("dense", values, layer.weight) or outputs % 32 or inputs % 4:
+    if not _serves(values, layer.weight) or outputs % 32:
         return None
     x, weight = checked(values, *values.shape[:-1], inputs), checked(layer.weight, outputs, inputs)
     bias = x.new_zeros(outputs) if layer.bias is None else checked(layer.bias, outputs)
@@ -43,7 +43,7 @@ def postfilter_block(block: Any, state: Tensor) -> Tensor | None:
     frames, batch, _, band_width = state.shape
     width, full = block.gather.out_features, block.full_band.ahead.hidden_size
     fits = batch == 1 and width % 80 == 0 and band_width % 48 == 0
-    if not fits or not _serves("postfilter_block", state, block.gather.weight):
+    if not fits or not _serves(state, block.gather.weight):
         return None
     x = checked(state, frames, 1, _BANDS, band_width).clone()
     scratch = x.new_empty(2, frames, 4 * full), x.new_empty(frames, 2 * full)
@@ -63,6 +63,7 @@ def _block_weights(block: Any) -> Tensor:
     return torch.cat(parts)
 
 
-def _serves(name: str, values: Tensor, weight: Tensor) -> bool:
+def _serves(values: Tensor, weight: Tensor) -> bool:
     plain = not torch.is_grad_enabled() and not torch.is_autocast_enabled("cpu")
-    return plain and weight.is_cpu and weight.dtype == values.dtype and compiled(name, values)
+    single = weight.is_cpu and weight.dtype == values.dtype == torch.float32
+    return plain and single and native.serves(values, backward=False)

@@ -270,6 +270,7 @@ void kalman(Int threads, Int batch, Int frames, Int channels, Int stride, Int ta
 void observed(Int, Int channels, Int bins, Int first, Int width, const float* numbers, const float* frame,
               float* covariance, float* state) {
   const float keep = numbers[0], unrelated = numbers[1], burst = numbers[2], needed = numbers[3], longest = numbers[4];
+  const float dead = numbers[5];
   float *const evidence = state, *const hold = evidence + channels, *const moved = hold + channels;
   auto entry = [=](Int i, Int j, Int f) { return covariance + (i * channels + j) * width + f; };
   auto part = [=](Int m, Int k, Int f) -> Vec { return AT(frame + (2 * m + k) * bins + first + f); };
@@ -279,7 +280,13 @@ void observed(Int, Int channels, Int bins, Int first, Int width, const float* nu
         const Vec a = part(i, 0, f), b = part(i, 1, f), outer = (a + b) * part(j, 0, f) + (b - a) * part(j, 1, f);
         AT(entry(i, j, f)) = AT(entry(i, j, f)) * keep + (outer * (1 - keep) + TINY);
       }
+  auto now = [=](Int m) {
+    Vec sum{};
+    for (Int f = 0; f < width; f += LANES) sum += part(m, 0, f) * part(m, 0, f) + part(m, 1, f) * part(m, 1, f);
+    return total(sum);
+  };
   auto related = [=](Int i, Int j) {
+    if (std::min(now(i), now(j)) < dead * std::max(now(i), now(j))) return false;
     const float floor = 1e3f * TINY / (1 - keep);
     Vec sum{};
     for (Int f = 0; f < width; f += LANES) {
@@ -293,11 +300,10 @@ void observed(Int, Int channels, Int bins, Int first, Int width, const float* nu
   for (Int m = 1; m < channels && !healthy; m++) healthy = related(0, m);
   auto chosen = [=](Int m) { return (m == 0 || evidence[m] >= needed) && hold[m] > 0; };
   for (Int m = 0; m < channels; m++) {
-    Vec now{}, usual{};
-    for (Int f = 0; f < width; f += LANES)
-      now += part(m, 0, f) * part(m, 0, f) + part(m, 1, f) * part(m, 1, f), usual += AT(entry(m, m, f));
+    Vec usual{};
+    for (Int f = 0; f < width; f += LANES) usual += AT(entry(m, m, f));
     hold[m] = std::max(hold[m] - 1, 0.f);
-    if (total(now) > burst * total(usual)) {
+    if (now(m) > burst * total(usual) || now(0) < dead * now(m)) {
       bool bound = healthy;
       for (Int k = 0; k < m && !bound; k++) bound = related(k, m);
       evidence[m] = std::clamp(evidence[m] + (bound ? -1 : 1), 0.f, 3 * needed), hold[m] = longest;

@@ -143,28 +143,30 @@ struct SmallOps {
     });
   }
 
-  // `band` has each bin's band. Only the first `heard` bins are summed into their bands.
+  // `band` has each bin's band, in ascending order. Only the first `heard` bins are summed into their bands.
   static void estimate_powers(Int threads, Int batch, Int bins, Int frames, Int bands, Int heard, const Real* estimate,
                               const Real* gains, const Real* microphone, const Int* band, const Real* floor, Real* points,
                               Real* sums) {
     parallel<Real>(threads, batch * bands, 0, [=](Int index, Real*) {
       Real *const own_sum = sums + index * frames, *const rest_sum = own_sum + batch * bands * frames;
       std::fill_n(own_sum, frames, 0), std::fill_n(rest_sum, frames, 0);
-      for (Int bin = 0, row = index / bands * bins; bin < bins; bin++, row++) {
-        if (band[bin] != index % bands) continue;
-        const Real *const y = estimate + 2 * row * frames, *const x = microphone + 2 * row * frames, gain = gains[row];
-        Real *const own = points + row * frames, *const rest = own + batch * bins * frames;
+      const auto [first, last] = std::equal_range(band, band + bins, index % bands);
+      const Int start = index / bands * bins + (first - band), stop = start + (last - first);
+      Real *const own = points, *const rest = points + batch * bins * frames, least = *floor;
+      for (Int row = start; row < stop; row++) {
+        const Real gain = gains[row], counts = row % bins < heard;
 #pragma omp simd
         for (Int t = 0; t < frames; t++) {
-          const Real re = y[2 * t] * gain, im = y[2 * t + 1] * gain, rest_re = x[2 * t] - re, rest_im = x[2 * t + 1] - im;
-          own[t] = re * re + im * im, rest[t] = rest_re * rest_re + rest_im * rest_im;
+          const Int at = row * frames + t;
+          const Real re = estimate[2 * at] * gain, im = estimate[2 * at + 1] * gain;
+          const Real rest_re = microphone[2 * at] - re, rest_im = microphone[2 * at + 1] - im;
+          own[at] = re * re + im * im, rest[at] = rest_re * rest_re + rest_im * rest_im;
+          own_sum[t] += counts * own[at], rest_sum[t] += counts * rest[at];
         }
-        if (bin < heard)
-          for (Int t = 0; t < frames; t++) own_sum[t] += own[t], rest_sum[t] += rest[t];
-        const Real least = *floor;
-#pragma omp simd
-        for (Int t = 0; t < frames; t++) own[t] = logarithm(own[t] + least), rest[t] = logarithm(rest[t] + least);
       }
+#pragma omp simd
+      for (Int at = start * frames; at < stop * frames; at++)
+        own[at] = logarithm(own[at] + least), rest[at] = logarithm(rest[at] + least);
     });
   }
 

@@ -1,18 +1,20 @@
 """Keep a stream on the most prominent talker, by looking back on its last seconds.
 
 A causal network must choose between two talkers within their first syllables, and its filter then
-confirms that choice, right or wrong. So once a second the offline extractor hears the recent past
-as a whole, and the filter is fitted anew to the talker that it finds. The work is spread over the
-frames that follow, so that no chunk waits for all of it.
+confirms that choice, right or wrong. So every second or two the offline extractor hears the recent
+past as a whole, and the filter is fitted anew to the talker that it finds. The work is spread over
+the frames that follow, so that no chunk waits for all of it.
 """
 
 from collections import deque
 from collections.abc import Generator
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchive.extractor.module import OGIVEExtractor, stepwise
+from torchive.extractor.module import OGIVEExtractor, masked_stepwise
+from torchive.live import reference
 from torchive.live.frames import Frames, with_bins
 from torchive.live.model import LiveState, Step, taught
 from torchive.modules.waveform import WaveformExtractor
@@ -29,33 +31,44 @@ _FAINTER = 0.5  # Somebody with less than this share of the talker's power does 
 _FADE = 0.95  # the factor on that power after each look, so a silent talker is given up in the end
 
 
+class _Frame(NamedTuple):
+    """The microphones after the echo canceller, the level, and which channels the network heard."""
+
+    spectra: Tensor
+    level: float
+    choice: list[list[float]]
+
+
 class Lookback:
     """The recent frames of one stream, whose state before any sound is ``blank``."""
 
     def __init__(self, blank: LiveState) -> None:
         with torch.random.fork_rng([]):  # Initial weights should not use up the caller's seed.
             extractor = OGIVEExtractor.from_pretrained()
-        extractor.adaptations = 0  # They gain nothing here, and would make the slowest step.
         self.module = WaveformExtractor(extractor).to(blank.levels.device)
         self.frames, self.blank = Frames(_RATE).to(blank.levels.device), blank
         self.reset()
 
     def reset(self) -> None:
         """Forget the frames and the talker."""
-        self._past: deque[tuple[Tensor, float]] = deque(maxlen=_SPAN)
+        self._past: deque[_Frame] = deque(maxlen=_SPAN)
         self._work: Generator[None, None, LiveState | None] | None = None
         self._waited, self._power = 0, 0.0
 
     def __call__(self, step: Step) -> LiveState:
         """Note a frame and do a part of the work. Return the state to go on from."""
         state, level = step.state, float(step.level)
-        moved = state.reference is not None and bool(state.reference.counts[:, 2].any())
-        if moved or (self._past and not 1 / _JUMP < level / self._past[0][1] < _JUMP):
+        assert state.reference is not None
+        choice = state.reference.counts[:, 2].tolist()
+        frame = _Frame(state.wiener.past[:, -1:].clone(), level, choice)
+        oldest = self._past[0] if self._past else frame
+        if choice != oldest.choice or not 1 / _JUMP < level / oldest.level < _JUMP:
             self.reset()
-        self._past.append((step.heard.microphones * level, level))
+        self._past.append(frame)
         self._waited += 1
-        if self._waited >= _PERIOD:
-            self._work, self._waited = self._look(), 0
+        # Once the span is full, a further second changes little.
+        if self._waited >= _PERIOD * (1 + len(self._past) // _SPAN):
+            self._work, self._waited = self._look(state.reference), 0
         try:
             if self._work is not None:
                 next(self._work)
@@ -66,15 +79,22 @@ class Lookback:
                 return state._replace(wiener=linear, scatters=new.scatters)
         return state
 
-    def _look(self) -> Generator[None, None, LiveState | None]:
+    def _look(self, choice: reference.ReferenceState) -> Generator[None, None, LiveState | None]:
         """Return the state that the talker teaches, or None if there is no talker to follow."""
-        spectra, level = torch.cat([frame for frame, _ in self._past], 1), self._past[-1][1]
+        spectra, level = torch.cat([frame.spectra for frame in self._past], 1), self._past[-1].level
+        microphone, skip = (
+            reference.microphone(spectra, choice),
+            -(-spectra.shape[2] // _MOST_CHANNELS),
+        )
         count, hop, x = spectra.shape[1], self.frames.hop, []
-        for channel in spectra[:, :, :: -(-spectra.shape[2] // _MOST_CHANNELS)].unbind(2):
+        for channel in microphone, *spectra[:, :, skip::skip].unbind(2):
             yield
             samples = self.frames.synthesize(with_bins(channel, hop + 1), channel.new_zeros(1, hop))
             x.append(self.module.analyze(samples[0]))
-        found = yield from stepwise(self.module.extractor, torch.stack(x, 2))
+        yield
+        mixture = torch.stack(x, 2)
+        yield
+        found = yield from masked_stepwise(self.module.extractor, mixture)
         yield
         talker = self.module.synthesize(found, count * hop)
         yield
@@ -86,9 +106,8 @@ class Lookback:
         yield
         # The newest frame is left out, since only half of it has been synthesized.
         wanted = with_bins(self.frames.analyze(talker[:, None]), BINS)[:, :, 0]
-        for heard, own in zip(
-            spectra[:, :-1].split(_BLOCK, 1), wanted.split(_BLOCK, 1), strict=True
-        ):
+        blocks = (part[:, : count - 1].split(_BLOCK, 1) for part in (spectra, microphone, wanted))
+        for heard, mixed, own in zip(*blocks, strict=True):
             yield
-            state = taught(heard, own, own.new_full(own.shape[:2], level), state)
+            state = taught(heard, mixed, own, own.new_full(own.shape[:2], level), state)
         return state

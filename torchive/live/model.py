@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from torchive.kernels.recursions import TINY, power
+from torchive.kernels import native
+from torchive.kernels.recursions import TINY, power, prediction
 from torchive.live import reference, spatial, wiener
 from torchive.live.echo import EchoState, initial_echo_state, subtract_echo
 from torchive.pilots import custom
@@ -16,7 +17,6 @@ from torchive.weights import saving
 
 _LONG, _SHORT = 256, 72  # frames over which the level is averaged: 4.1 s and 1.15 s
 _RUMBLE = 2  # bins that an offset or a rumble fills, and the level leaves out
-_DEAD = 1e-5  # a microphone with less than this share of all channels' power is dead
 _SILENCE = 1e-9  # a frame with less amplitude than this is digital silence
 
 
@@ -91,10 +91,8 @@ class LiveModel(nn.Module):
         state: LiveState,
     ) -> Step:
         """Do the rest of a step, given the ``errors`` and ``residual`` of the echo canceller."""
+        state = _with_reference(errors, state)
         choice = state.reference
-        if choice is not None:
-            for frame in errors.unbind(1):
-                choice = reference.observed(frame, choice)
         microphone = reference.microphone(errors, choice)
         level, levels = _recent_level(microphone, state.levels)
         scale = level[..., None, None]
@@ -104,7 +102,7 @@ class LiveModel(nn.Module):
             powers = torch.stack([cancelled, residual], 2) / (scale * scale)
 
         regressors, past = wiener.stacked(errors, state.wiener.past)
-        estimate = wiener.filtered(regressors, state.wiener.filter)
+        estimate = microphone - prediction(regressors, state.wiener.filter)
         microphones = torch.cat([microphone[:, :, None], errors[:, :, 1:]], 2)
         points = regressors[:, :, : spatial.VALUES].detach() / scale[..., None].detach()
         ratio = spatial.likelihood_ratio(points, state.scatters)
@@ -115,9 +113,9 @@ class LiveModel(nn.Module):
         if choice is not None:
             # While the microphone is dead, its pilot would teach the filter to remove the talker.
             energies = heard.microphones.square().sum((3, 4))
-            weights = (energies[..., 0] > _DEAD * energies.sum(2)).to(level.dtype)
-        pilot = estimates.pilot * scale
-        fit = wiener.fitted(regressors, pilot, level, state.wiener.covariance, weights)
+            weights = (energies[..., 0] > reference.DEAD * energies.sum(2)).to(level.dtype)
+        interference = microphone - estimates.pilot * scale
+        fit = wiener.fitted(regressors, interference, level, state.wiener.covariance, weights)
         linear = wiener.WienerState(past, *fit)
         after = LiveState(levels, linear, network, state.echo, choice, scatters)
         return Step(estimates, heard, level, after)
@@ -181,21 +179,41 @@ class LiveModel(nn.Module):
         return saving.load(saving.locate(path, "live"), "LiveModel", build)
 
 
-def taught(spectra: Tensor, talker: Tensor, level: Tensor, state: LiveState) -> LiveState:
+def taught(
+    spectra: Tensor, microphone: Tensor, talker: Tensor, level: Tensor, state: LiveState
+) -> LiveState:
     """Fit the linear filter and the spatial model to a given talker, in place of the network's.
 
     Args:
         spectra: the microphones after the echo canceller, ``(batch, frame, channel, 2, 256)``
-        talker: ``(batch, frame, 2, 256)``, at the first of them
+        microphone: ``(batch, frame, 2, 256)``, the one that the network hears
+        talker: likewise, the wanted part of that
         level: ``(batch, frame)``
         state: after the frames that precede these
     """
     regressors, past = wiener.stacked(spectra, state.wiener.past)
-    fit = wiener.fitted(regressors, talker, level, state.wiener.covariance)
+    fit = wiener.fitted(regressors, microphone - talker, level, state.wiener.covariance)
     scale = level[..., None, None]
     points = regressors[:, :, : spatial.VALUES] / scale[..., None]
-    scatters = spatial.with_points(points, talker / scale, points[:, :, 0], state.scatters)
+    scatters = spatial.with_points(points, talker / scale, microphone / scale, state.scatters)
     return state._replace(wiener=wiener.WienerState(past, *fit), scatters=scatters)
+
+
+def _with_reference(errors: Tensor, state: LiveState) -> LiveState:
+    """Choose the microphone anew. If the first one drops out, forget what was learnt at it."""
+    before = choice = state.reference
+    if choice is None or before is None:
+        return state
+    for frame in errors.unbind(1):
+        choice = reference.observed(frame, choice)
+    stays = choice.counts[:, 2, 0] >= before.counts[:, 2, 0]
+    if native.readable(stays) and stays.all():
+        return state._replace(reference=choice)
+    kept, (past, *fit) = stays.to(errors.dtype).view(-1, 1, 1, 1), state.wiener
+    linear = wiener.WienerState(past, *(part * kept for part in fit))
+    return state._replace(
+        reference=choice, wiener=linear, scatters=state.scatters * kept[..., None]
+    )
 
 
 def _recent_level(microphone: Tensor, past: Tensor) -> tuple[Tensor, Tensor]:

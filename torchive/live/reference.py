@@ -19,7 +19,8 @@ _UNRELATED = 0.09  # mean squared coherence; independent signals reach about a t
 _BURST = 2.0  # a frame with this many times the recent power is part of a changing sound
 _EVIDENCE = 3.0  # such frames must agree before a channel counts as unrelated
 _HOLD = 64.0  # frames for which a channel stays in the sum after one of them
-_NUMBERS = torch.tensor([_KEEP, _UNRELATED, _BURST, _EVIDENCE, _HOLD], dtype=torch.float32)
+DEAD = 1e-5  # a channel with less than this share of another's power is dead
+_NUMBERS = torch.tensor([_KEEP, _UNRELATED, _BURST, _EVIDENCE, _HOLD, DEAD], dtype=torch.float32)
 
 
 class ReferenceState(NamedTuple):
@@ -62,11 +63,13 @@ def observed(frame: Tensor, state: ReferenceState) -> ReferenceState:
     powers = covariance.flatten(1, 2)[:, :: len(order) + 1]
     scale = (powers + 1e3 * TINY / (1 - _KEEP)).rsqrt()
     squares = (covariance * scale[:, :, None] * scale[:, None]).square().mean(3)
-    related = squares + squares.transpose(1, 2) > 2 * _UNRELATED
+    now = (real * real + imag * imag).sum(2)
+    alive = now[:, :, None] >= DEAD * now[:, None]
+    related = (squares + squares.transpose(1, 2) > 2 * _UNRELATED) & alive & alive.transpose(1, 2)
 
     # If the first channel is related to any other, the array is healthy and the first one serves.
     bound = (related & (order < order[:, None])).any(2) | related[:, 0, 1:].any(1, keepdim=True)
-    bursts = (real * real + imag * imag).sum(2) > _BURST * powers.sum(2)
+    bursts = (now > _BURST * powers.sum(2)) | ~alive[:, 0]  # Any sound beats a dead first channel.
     votes = torch.where(bound, -1.0, 1.0) * bursts
     evidence = (evidence + votes).clamp(0, 3 * _EVIDENCE)
     hold = torch.where(bursts, _HOLD, hold - 1).clamp_min(0)

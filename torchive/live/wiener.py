@@ -25,7 +25,7 @@ class WienerState(NamedTuple):
     Attributes:
         past: ``(batch, frame, channel, 2, freq)``
         covariance: of the regressors and the interference, as ``least_squares`` holds it
-        filter: ``(batch, regressor, 2, freq)``, which predicts the first microphone's interference.
+        filter: ``(batch, regressor, 2, freq)``, which predicts the microphone's interference.
             It is zero at the start, so whatever has not been heard yet passes.
     """
 
@@ -50,14 +50,9 @@ def stacked(heard: Tensor, past: Tensor) -> tuple[Tensor, Tensor]:
     return torch.cat(shifted, 2), both[:, frames:]
 
 
-def filtered(regressors: Tensor, weights: Tensor) -> Tensor:
-    """Return the first microphone less its predicted interference, ``(batch, frame, 2, freq)``."""
-    return regressors[:, :, 0] - prediction(regressors, weights)
-
-
 def fitted(
     regressors: Tensor,
-    pilot: Tensor,
+    interference: Tensor,
     level: Tensor,
     covariance: Tensor,
     emphasis: Tensor | None = None,
@@ -66,7 +61,7 @@ def fitted(
 
     Args:
         regressors: from :func:`stacked`
-        pilot: ``(batch, frame, 2, freq)``, the estimate of the wanted speech
+        interference: ``(batch, frame, 2, freq)``, the microphone less the pilot
         level: ``(batch, frame)``, the stream's recent amplitude
         covariance: the old one
         emphasis: ``(batch, frame or 1)``, a factor on the weights of these frames
@@ -76,25 +71,27 @@ def fitted(
     )
     weights = 1 / torch.maximum(level * level, loudness)
     weights = weights if emphasis is None else weights * emphasis
-    trains = pilot.requires_grad and not regressors.requires_grad
-    return (_PilotGradient.apply if trains else _fit)(pilot, regressors, weights, covariance)
+    trains = interference.requires_grad and not regressors.requires_grad
+    return (_TargetGradient.apply if trains else _fit)(
+        interference, regressors, weights, covariance
+    )
 
 
-def _fit(pilot: Tensor, regressors: Tensor, weights: Tensor, covariance: Tensor) -> Any:
-    rows = torch.cat([regressors, regressors[:, :, :1] - pilot[:, :, None]], 2)
+def _fit(target: Tensor, regressors: Tensor, weights: Tensor, covariance: Tensor) -> Any:
+    rows = torch.cat([regressors, target[:, :, None]], 2)
     return least_squares(rows, weights, covariance, _KEEP ** int(rows.shape[1]), _LOADING, _FLOOR)
 
 
-class _PilotGradient(torch.autograd.Function):
-    """The fit, with a gradient for the pilot alone. That takes one more solution of its system.
+class _TargetGradient(torch.autograd.Function):
+    """The fit, with a gradient for its target alone. That takes one more solution of its system.
 
-    The pilot enters only the covariance's last row and column, so they alone carry a gradient back
+    The target enters only the covariance's last row and column, so they alone carry a gradient back
     from later fits.
     """
 
     @staticmethod
-    def forward(ctx: Any, pilot: Tensor, regressors: Tensor, weights: Tensor, old: Tensor) -> Any:
-        covariance, factors = _fit(pilot, regressors, weights, old)
+    def forward(ctx: Any, target: Tensor, regressors: Tensor, weights: Tensor, old: Tensor) -> Any:
+        covariance, factors = _fit(target, regressors, weights, old)
         ctx.save_for_backward(regressors, weights, covariance)
         return covariance, factors
 
@@ -109,5 +106,5 @@ class _PilotGradient(torch.autograd.Function):
         row, column = later[:, -1, :-1] + (real + imag) / 2, later[:, :-1, -1] + (real - imag) / 2
         earlier, keep = torch.zeros_like(later), _KEEP ** regressors.shape[1]
         earlier[:, -1, :-1], earlier[:, :-1, -1] = row * keep, column * keep
-        of_pilot = prediction(regressors, torch.stack([row + column, row - column], 2))
-        return -of_pilot * weights[..., None, None], None, None, earlier
+        of_target = prediction(regressors, torch.stack([row + column, row - column], 2))
+        return of_target * weights[..., None, None], None, None, earlier

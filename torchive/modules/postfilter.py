@@ -119,7 +119,7 @@ class PostFilter(nn.Module):
 
         tokens = state.split([bands for bands, _ in _GROUPS], 2)
         logits = [
-            decode(token).unflatten(-1, (2, -1)).permute(3, 1, 0, 2, 4).flatten(3)
+            decode(token.contiguous()).unflatten(-1, (2, -1)).permute(3, 1, 0, 2, 4).flatten(3)
             for decode, token in zip(self.decoders, tokens, strict=True)
         ]
         gain, back = torch.cat(logits, 3)[..., :bins].to(own.dtype.to_real())

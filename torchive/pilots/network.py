@@ -154,10 +154,13 @@ class PilotNetwork(nn.Module):
         """
         if unrolling is None:
             unrolling = Unrolling.of(mixture, lengths)
+        outputs = self._state(unrolling, guide).predict(estimate, unrolling.final)
+        return (outputs[0], outputs[1]) if unrolling.final else (outputs[0] + FLOOR**2).sqrt_()
+
+    def _state(self, unrolling: Unrolling, guide: Tensor | None) -> "_BatchState":
         if "state" not in unrolling.memory:
             unrolling.memory["state"] = _BatchState(self, unrolling, guide)
-        outputs = unrolling.memory["state"].predict(estimate, unrolling.final)
-        return (outputs[0], outputs[1]) if unrolling.final else (outputs[0] + FLOOR**2).sqrt_()
+        return unrolling.memory["state"]
 
 
 class _BatchState:

@@ -71,7 +71,7 @@ class Pipeline:
         self.excerpts = Excerpts(seekable)
         self._prepared: dict[Span, Prepared] = {}
 
-    @torch.no_grad()
+    @torch.inference_mode()
     def prepare(self, window: Span = WHOLE) -> Prepared:
         """Run the stages that do not depend on who is wanted. The last window's result is kept."""
         if window not in self._prepared:
@@ -87,7 +87,7 @@ class Pipeline:
             self._prepared = {window: Prepared(original, screened, chunks)}
         return self._prepared[window]
 
-    @torch.no_grad()
+    @torch.inference_mode()
     def run(self, guidance: Guidance | None = None, window: Span = WHOLE) -> Result:
         """Return the wanted talkers. Times in the guidance and the result count in the window."""
         settings, guidance = self.settings, guidance or Guidance()
@@ -101,7 +101,7 @@ class Pipeline:
         ]
         report = Report(settings, screened, selection, channels, guidance, self.thresholds)
 
-        @torch.no_grad()
+        @torch.inference_mode()
         def blocks() -> Iterator[list[Block]]:
             extractors = [SpeakerExtractor(channel) for channel in channels]
             assemble = Assembler(original, screened.gains, settings)

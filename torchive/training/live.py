@@ -21,6 +21,7 @@ _LINEAR = 0.4  # the weight of the linear filter's error, which gives the pilot 
 _TALKER = 0.7  # the weight of the output's error by the same measure
 _LATE = 0.15  # the share of the late reverberation that a listener's target keeps
 _LOOKBACK = 0.85  # the share of the clips with one wanted talker that are given a lookback
+_MISLED = 0.12  # the share of the clips whose filter is taught that all of the sound is wanted
 
 
 class LiveTask(Task):
@@ -119,7 +120,7 @@ class LiveTask(Task):
             found, heard, level, state = self.live(spectra[:, first:last], sent, one_talker, state)
             parts.append((found.talker, heard.estimate, found.speech, level))
             past.append((heard.microphones * level[..., None, None, None], level))
-            if first < lookback <= last and spectra.shape[2] > 1 and one_talker.any():
+            if first < lookback <= last and spectra.shape[2] > 1:
                 so_far, levels = (torch.cat(part, 1) for part in zip(*past, strict=True))
                 state = _after_lookback(so_far, levels, wanted[:, :last], one_talker, blank, state)
         if self.training and self.live.builtin:
@@ -135,11 +136,17 @@ def _after_lookback(
     blank: LiveState,
     state: LiveState,
 ) -> LiveState:
-    """Stand in for ``live.lookback``, with a target that some of the rest leaks into."""
-    leak = 0.4 * torch.rand_like(wanted[:, :1, :1, :1])
+    """Stand in for ``live.lookback``, with a target that some of the rest leaks into.
+
+    In a few clips all of it does. The network thus learns to leave a state that confirms itself.
+    """
+    draws = torch.rand(3, len(wanted), 1, 1, 1, device=wanted.device)
+    misled = draws[0] < _MISLED
+    leak = torch.where(misled, 1, 0.4 * draws[1])
     with torch.no_grad():
-        new = taught(spectra, wanted + leak * (spectra[:, :, 0] - wanted), level, blank)
-    chosen = (one_talker * torch.rand_like(one_talker) > 1 - _LOOKBACK).view(-1, 1, 1, 1)
+        microphone = spectra[:, :, 0]
+        new = taught(spectra, microphone, wanted + leak * (microphone - wanted), level, blank)
+    chosen = misled | (one_talker.view(-1, 1, 1, 1) * draws[2] > 1 - _LOOKBACK)
     fit = (
         torch.where(chosen, *pair) for pair in zip(new.wiener[1:], state.wiener[1:], strict=True)
     )

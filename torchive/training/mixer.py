@@ -208,6 +208,10 @@ class Mixer:
         settings = self.settings
         snr = getattr(settings, f"{kind}_snr", settings.snr)
         rest = self._noise_field(rng, blocks, room, talker, kind)
+        if _happens(rng, settings.late_noise):
+            rise = _with_late_start(rng, np.ones(blocks.length, np.float32), blocks.rate)
+            rise = np.maximum(rise, np.float32(10 ** rng.uniform(-2.5, -0.4)))
+            rest = np.stack([blocks.analyze(blocks.synthesize(row) * rise) for row in rest])
         rest *= _gain(rest, target, -rng.uniform(*snr))
         if kind == "talker":
             voice, _, share = self._voice(rng, blocks, talker)

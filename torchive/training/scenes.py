@@ -31,6 +31,7 @@ _CHANCES = (
     "song",
     "lone_words",
     "late_start",
+    "late_noise",
     "echo",
 )
 
@@ -84,6 +85,7 @@ class SceneSettings:
             ``playback``. Its echo is distorted, up to 300 ms late, and may change its path.
         echo_ser: target over that echo
         early: give every item its ``early``, which teaches the live network to dereverberate
+        late_noise: the chance that the noise is up to 50 dB fainter for up to half of the clip
     """
 
     kinds: dict[str, float] = field(
@@ -126,6 +128,7 @@ class SceneSettings:
     echo: float = 0.0
     echo_ser: tuple[float, float] = (-18.0, 8.0)
     early: bool = False
+    late_noise: float = 0.0
 
     @property
     def moves(self) -> bool:
