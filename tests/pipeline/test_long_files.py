@@ -107,6 +107,7 @@ def test_no_more_than_three_chunks_are_held_at_once(story, monkeypatch):
         most.append(len(alive))
 
     monkeypatch.setattr(Chunk, "__init__", counting)
+    monkeypatch.setattr("torchive.stages.chunk._SMALL", story[2].size - 1)  # A small one is kept.
     guidance = Guidance(encoder=pitch_encoder)
     blocks = extract_blocks(ArrayRecording(story[2], RATE), OGIVEExtractor(2), guidance)
     assert sum(len(block.samples) for block in blocks) == 110 * RATE
