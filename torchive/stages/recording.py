@@ -10,9 +10,6 @@ from typing import ClassVar, Protocol, runtime_checkable
 import numpy as np
 
 _BLOCK, _LONGEST = 20, 30  # seconds: a recording up to the second length is not cut
-_MOST_IN_A_TAIL = (
-    3_000_000  # samples. A larger last block would set the peak memory, and is halved.
-)
 OVERLAP = 1  # second that a block shares with the next
 _KEPT = 64  # seconds: a stage's result up to this long is computed only once
 _SPOOLED = 2**25  # bytes, beyond which a spool moves from memory to a temporary file
@@ -170,8 +167,6 @@ def overlapping_blocks(recording: Recording) -> Iterator[tuple[np.ndarray, int, 
     while not last and (samples := buffer.read(start, start + _LONGEST * rate + 1)).size:
         left = samples.shape[1]
         length = left if left <= _LONGEST * rate else _BLOCK * rate
-        if start and length > _BLOCK * rate and samples.size > _MOST_IN_A_TAIL:
-            length = (left // rate + OVERLAP + 1) // 2 * rate
         last = length == left
         yield samples[:, :length], start, last
         start += length - OVERLAP * rate
