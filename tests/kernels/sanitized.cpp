@@ -102,6 +102,8 @@ bool run(Int channels, Int frames, Int bins) {
   const std::vector<Int> band(bins, 1);
   Buffer powers(2 * all * frames), sums(2 * batch * 2 * frames), terms(5 * batch * 2 * frames, 1), fitted(y);
   B::estimate_powers(1, batch, bins, frames, 2, bins, y.data(), levels.data(), y.data(), band.data(), &loading, powers.data(), sums.data());
+  B::estimate_powers_adjoint(1, batch, bins, frames, 2, bins, y.data(), levels.data(), y.data(), band.data(), &loading, h.data(),
+                             h.data(), sums.data(), sums.data(), fitted.data());
   B::point_logits(1, batch, bins, frames, 2, 1, terms.data(), band.data(), h.data(), h.data(), h.data(), g.data(), q.data());
   K::adapt(1, all, channels, stride, frames, 16, 1 + channels % 2, p, v.data(), numbers, y.data(), w.data(), fitted.data());
   B::remixed(1, all, frames, y.data(), y.data(), h.data(), h.data(), fitted.data());

@@ -8,6 +8,7 @@ from torchive.extractor.scores import speech_levels
 from torchive.functional import equations as fn
 from torchive.functional.mixture import Mixture, projected
 from torchive.kernels import native, plain_path
+from torchive.pilots import network
 
 pytestmark = pytest.mark.skipif(native.library is None, reason="the kernels are not built")
 DTYPES = st.sampled_from([torch.cfloat, torch.cdouble])
@@ -47,6 +48,21 @@ def test_the_kernels_own_logarithm_is_exact_to_single_precision():
     expected = estimate.real.double().square().log().float()
     found = native.estimate_powers(estimate, *inputs)[0]
     torch.testing.assert_close(found, expected, atol=3e-7, rtol=2e-7)
+
+
+def test_the_estimates_powers_have_first_and_second_derivatives():
+    torch.manual_seed(0)
+    estimate, microphone = torch.randn(2, 2, 5, 3, dtype=torch.cdouble)
+    band = torch.tensor([0, 0, 2, 2, 2])  # One band is empty.
+    members = (band == torch.arange(3)[:, None]).double()
+    fixed = torch.rand(2, 5).double() + 0.5, microphone, band, members, 0.1
+
+    def powers(estimate):
+        return network._EstimatePowers.apply(estimate, *fixed)
+
+    torch.testing.assert_close(powers(estimate), network.estimate_powers(estimate, *fixed))
+    assert torch.autograd.gradcheck(powers, estimate.requires_grad_())
+    assert torch.autograd.gradgradcheck(powers, estimate)
 
 
 @given(bins=st.integers(1, 40), frames=st.integers(1, 70), dtype=DTYPES)

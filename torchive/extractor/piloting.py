@@ -60,7 +60,7 @@ class Piloting:
         self.unrolling.final = True
         answer = self._call(fn.rescaled(estimate, mixture.peaks))
         if not isinstance(answer, tuple):
-            return _masked(estimate, self._mask(answer))
+            return ops.masked(estimate, self._mask(answer).abs().clamp_max(1))
         own, other = map(self._mask, answer)
         return remixed(estimate, mixture.microphone(), own, other)
 
@@ -82,11 +82,8 @@ class Piloting:
         return mask.expand(-1, mixture.bins, -1)
 
 
-def _masked(signal: Tensor, mask: Tensor) -> Tensor:
-    return ops.masked(signal, mask.abs().clamp_max(1))
-
-
 @native.or_kernel
 def remixed(estimate: Tensor, microphone: Tensor, own: Tensor, other: Tensor) -> Tensor:
     """Return the masked estimate plus the masked rest. A mask's magnitude counts, up to one."""
-    return _masked(estimate, own) + _masked(microphone - estimate, other)
+    own, other = own.abs().clamp_max(1), other.abs().clamp_max(1)
+    return ops.masked(estimate, own - other) + ops.masked(microphone, other)

@@ -289,18 +289,34 @@ def speech_levels(bands: Tensor, mean: Tensor, levels: Tensor, width: int) -> tu
 
 
 def estimate_powers(
-    estimate: Tensor, gain: Tensor, microphone: Tensor, band: Tensor, members: Tensor, floor: float
+    estimate: Tensor,
+    gain: Tensor,
+    microphone: Tensor,
+    band: Tensor,
+    members: Tensor,
+    floor: float,
+    *grads: Tensor,
 ) -> tuple[Tensor, ...]:
+    """With the gradients by its four results, this returns that by the estimate instead."""
     (batch, bins, frames), (bands, heard), dtype = microphone.shape, members.shape, microphone.dtype
     inputs = (
+        *(batch, bins, frames, bands, heard),
         _dense(estimate, dtype, batch, bins, frames),
         _dense(gain, dtype.to_real(), batch, bins),
         _dense(microphone, dtype, batch, bins, frames),
         _dense(band, torch.int64, bins).clamp(0, bands - 1),
         gain.new_full((1,), floor),
     )
+    if grads:
+        rows, out = (bins, bins, bands, bands), estimate.new_empty(estimate.shape)
+        by = (
+            _dense(g.to(gain), gain.dtype, batch, n, frames)
+            for g, n in zip(grads, rows, strict=True)
+        )
+        _call("estimate_powers_adjoint", dtype, *inputs, *by, out)
+        return (out,)
     points, sums = (gain.new_empty(2, batch, rows, frames) for rows in (bins, bands))
-    _call("estimate_powers", dtype, batch, bins, frames, bands, heard, *inputs, points, sums)
+    _call("estimate_powers", dtype, *inputs, points, sums)
     return *points.to(members.dtype), *sums.to(members.dtype)
 
 

@@ -170,6 +170,26 @@ struct SmallOps {
     });
   }
 
+  // The gradient of estimate_powers by the estimate, given those by its four results.
+  static void estimate_powers_adjoint(Int threads, Int batch, Int bins, Int frames, Int bands, Int heard, const Real* estimate,
+                                      const Real* gains, const Real* microphone, const Int* band, const Real* floor,
+                                      const Real* by_own, const Real* by_rest, const Real* by_own_sum, const Real* by_rest_sum,
+                                      Real* out) {
+    parallel<Real>(threads, batch * bins, 0, [=](Int row, Real*) {
+      const Real gain = gains[row], counts = row % bins < heard, least = *floor;
+      const Int sum = (row / bins * bands + band[row % bins]) * frames;
+#pragma omp simd
+      for (Int t = 0; t < frames; t++) {
+        const Int at = row * frames + t;
+        const Real re = estimate[2 * at] * gain, im = estimate[2 * at + 1] * gain;
+        const Real rest_re = re - microphone[2 * at], rest_im = im - microphone[2 * at + 1];
+        const Real own = by_own[at] / (re * re + im * im + least) + counts * by_own_sum[sum + t];
+        const Real rest = by_rest[at] / (rest_re * rest_re + rest_im * rest_im + least) + counts * by_rest_sum[sum + t];
+        out[2 * at] = 2 * gain * (own * re + rest * rest_re), out[2 * at + 1] = 2 * gain * (own * im + rest * rest_im);
+      }
+    });
+  }
+
   static void remixed(Int threads, Int rows, Int frames, const Real* estimate, const Real* microphone, const Real* own,
                       const Real* other, Real* out) {
     parallel<Real>(threads, rows, 0, [=](Int row, Real*) {
@@ -207,5 +227,6 @@ EXPORT(SmallOps, switch_criterion)
 EXPORT(SmallOps, microphones)
 EXPORT(SmallOps, speech_levels)
 EXPORT(SmallOps, estimate_powers)
+EXPORT(SmallOps, estimate_powers_adjoint)
 EXPORT(SmallOps, remixed)
 EXPORT(SmallOps, point_logits)

@@ -1,5 +1,7 @@
 """The pilot network that ships with the package."""
 
+from typing import Any
+
 import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
@@ -41,15 +43,35 @@ def _band_sums(members: Tensor, points: Tensor) -> Tensor:
         return product(members, points[:, :_BINS])
 
 
-@native.or_kernel
 def estimate_powers(
     estimate: Tensor, gain: Tensor, microphone: Tensor, band: Tensor, members: Tensor, floor: float
 ) -> tuple[Tensor, ...]:
     """Return the log-powers of the scaled estimate and the residual, then their bands' powers."""
     estimate = fn.rescaled(estimate, gain)
-    own, rest = (ops.power(part).to(members.dtype) for part in (estimate, microphone - estimate))
+    own, rest = (ops.power(part).to(members.dtype) for part in (estimate, estimate - microphone))
     sums = _band_sums(members, own), _band_sums(members, rest)
     return (own + floor).log(), (rest + floor).log(), *sums
+
+
+class _EstimatePowers(torch.autograd.Function):
+    """The kernels of :func:`estimate_powers`, where only the estimate may need a gradient."""
+
+    @staticmethod
+    def forward(ctx: Any, *inputs: Any) -> tuple[Tensor, ...]:
+        *tensors, ctx.floor = inputs
+        ctx.save_for_backward(*tensors)
+        return native.estimate_powers(*inputs)
+
+    @staticmethod
+    def backward(ctx: Any, *grads: Tensor) -> Any:
+        inputs: Any = *ctx.saved_tensors, ctx.floor
+        if native.serves(*grads, backward=True) and not torch.is_grad_enabled():
+            return *native.estimate_powers(*inputs, *grads), *[None] * 5
+        with torch.enable_grad():  # For a second derivative, autograd must see the equations.
+            found = torch.autograd.grad(
+                estimate_powers(*inputs), inputs[0], grads, create_graph=True
+            )
+        return *found, *[None] * 5
 
 
 @native.or_kernel
@@ -278,7 +300,8 @@ class _BatchState:
     def predict(self, estimate: Tensor, last: bool) -> list[Tensor]:
         """Return the pilot's power, or at ``last`` masks for the estimate and the residual."""
         inputs = estimate, self.gain, self.microphone, self.band, self.members, _QUIET
-        output, rest, *sums = estimate_powers(*inputs)
+        fused = native.serves(self.microphone, backward=False) and native.readable(estimate)
+        output, rest, *sums = (_EstimatePowers.apply if fused else estimate_powers)(*inputs)
         output_bands, rest_bands = (total / self.sizes for total in sums)
         features = [self.feature(output_bands), self.feature(rest_bands)]
         state = self.full_band(output_bands, rest_bands, features, last)
