@@ -56,9 +56,8 @@ class Dereverberator(nn.Module):
         batch, bins, channels, frames = x.shape
         counts = checks.lengths(lengths, x)
         counts = torch.full((batch,), frames, device=x.device) if counts is None else counts
-        valid = plain.frame_mask(counts, frames)[:, None]
-        x, peaks = ops.pack(x, counts)
-        x = x[..., :frames].contiguous()
+        x, peaks = ops.pack(x, counts)  # This may add frames of zeros.
+        valid = plain.frame_mask(counts, x.shape[-1])[:, None]
         taps = self.taps or max(min(_UNKNOWNS // channels, _MOST_TAPS), 2)
         counts = counts.clamp_min(1).to(peaks.dtype)[:, None, None]
 
@@ -82,8 +81,8 @@ class Dereverberator(nn.Module):
             share = (gain / (_DRY_GAIN + _CHANCE / counts) - 1) / (_SURE - 1)
             parts = torch.view_as_real(x), torch.view_as_real(y)
             y = torch.view_as_complex(torch.lerp(*parts, share.clamp(0, 1)[..., None, None]))
-        y = fn.rescaled(y, peaks[..., None])
-        return y if lengths is None else torch.where(valid[:, :, None], y, 0)
+        y = fn.rescaled(y[..., :frames], peaks[..., None])
+        return y if lengths is None else torch.where(valid[:, :, None, :frames], y, 0)
 
     def _wpe_step(self, x: Tensor, weights: Tensor, ridge: Tensor) -> tuple[Tensor, Tensor]:
         loading = fn.loading(x.dtype, ridge.shape[2] * ridge.shape[3])
