@@ -19,6 +19,7 @@ _WAIT = 3.0  # seconds. A longer pause is left out when the filter is fitted.
 _BETWEEN_TURNS = 20.0  # decibels by which a track of a meeting is turned down in its pauses
 _WORD = 6.0  # decibels under a speaker's usual level, down to which their track holds a word
 _MEMORY = 6.0  # seconds of a speaker's last speech that precede each chunk
+_MOST = 26.1  # seconds of both together. A long last chunk would otherwise set the peak memory.
 
 
 @dataclass(frozen=True)
@@ -81,10 +82,8 @@ class SpeakerExtractor:
 
     def __call__(self, chunk: Chunk, targets: list[Target]) -> tuple[Tensor, np.ndarray]:
         """Return the speaker's ``(freq, frame)`` and their pilot. Each seat gets its own filter."""
-        output, pilot = (
-            chunk.x.new_zeros(len(chunk.x), len(chunk.times)),
-            np.zeros(len(chunk.times)),
-        )
+        pilot = np.zeros(len(chunk.times))
+        output = chunk.x.new_zeros(len(chunk.x), len(pilot))
         self.memory = self.memory and self.memory.at(chunk)
         contexts = [in_context(chunk, target) for target in targets]
         presence = [smooth(torch.tensor(t.speaks).float(), 8).numpy() for t in targets]
@@ -114,8 +113,10 @@ class SpeakerExtractor:
         x = _part(chunk.x, frames)
         if guide is not None:
             guide = _part(guide, frames)
-            if memory is not None and memory.source == target.source:
-                x, guide = torch.cat([memory.x, x], -1), torch.cat([memory.output.abs(), guide], -1)
+            room = round(_MOST / chunk.hop) - x.shape[-1]
+            if memory is not None and memory.source == target.source and room > 0:
+                x = torch.cat([memory.x[..., -room:], x], -1)
+                guide = torch.cat([memory.output[:, -room:].abs(), guide], -1)
         solved = chunk.solve(guide, estimate, x, self.channel)
         return solved.part(slice(-int(frames.sum()), None))
 
