@@ -17,6 +17,7 @@ from torchive.stages.lost_speech import find_lost_speech
 from torchive.stages.thresholds import Thresholds
 
 _MARGIN = 0.1  # seconds around lost speech that go back with it
+_CONTEXT = 0.7  # seconds around a faint sound by which the post-filter judges it
 _MOST_ATTENUATION = 6.0  # decibels. The post-filter may be what removed this speech.
 
 
@@ -62,6 +63,31 @@ def with_all_speech(
     return tracks
 
 
+def _faint_words(
+    chunk: Chunk, kept: Tensor, denoiser: Denoiser, thresholds: Thresholds
+) -> dict[Span, float]:
+    """Return lost speech that the detector misses, and the post-filter keeps on the microphone."""
+    times, heard = chunk.times, chunk.decibels(chunk.microphone)
+    excess = heard - chunk.decibels(kept)
+    judged = inside(
+        spans_of(chunk.microphone_speech > 0.5, times, chunk.hop), times, thresholds.gap
+    )
+    rises = heard > np.quantile(heard, 0.1) + _MOST_ATTENUATION
+    doubtful = rises & ~judged & (excess > thresholds.emptied)
+
+    def words(frames: np.ndarray) -> list[Span]:
+        spans = spans_of(frames, times, chunk.hop)
+        return [span for span in spans if duration([span]) > thresholds.least_speech / 2]
+
+    if not (spans := words(doubtful)):
+        return {}
+    # The post-filter hears only these sounds and their surroundings, which saves most of its time.
+    near, alone = chunk.envelope(inside(spans, times), _CONTEXT) > 0, torch.zeros_like(kept)
+    alone[near] = denoiser(chunk, chunk.microphone[near])
+    spans = words(doubtful & (chunk.decibels(alone) > heard - _MOST_ATTENUATION / 2))
+    return {span: float(np.median(excess[inside([span], times)])) for span in spans}
+
+
 def recover(
     chunk: Chunk, tracks: Tracks, denoiser: Denoiser | None, thresholds: Thresholds, catch_all: bool
 ) -> tuple[Tracks, list[Span]]:
@@ -75,6 +101,8 @@ def recover(
     """
     rest = remainder(chunk, tracks)
     lost = find_lost_speech(chunk, tracks.samples.sum(0), rest, thresholds)
+    if denoiser is not None:
+        lost |= _faint_words(chunk, tracks.samples.sum(0), denoiser, thresholds)
     owned = np.zeros_like(tracks.speaks)
     unowned: list[Span] = []
     for span, excess in lost.items():
