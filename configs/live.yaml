@@ -35,16 +35,17 @@ data:
     microphones: {1: 1.5, 2: 4, 3: 1.5, 4: 4, 6: 0.5, 8: 1.0}
     rooms:
       count: 400
-      t60: [0.15, 0.9]
+      t60: [0.15, 1.0]
+      distance: [0.4, 4.0]
       separation: 15.0
       stops: 48
     scenes:
-      kinds: {noise: 0.52, talker: 0.2, conversation: 0.13, clean: 0.09, babble: 0.05, nobody: 0.01}
+      kinds: {noise: 0.46, talker: 0.18, conversation: 0.12, clean: 0.19, babble: 0.04, nobody: 0.01}
       guidance: {none: 1}
       motion: {still: 0.87, sway: 0.08, walk: 0.05}
       snr: [-5.0, 12.0]
       talker_snr: [8.0, 28.0]
-      clean_snr: [10.0, 40.0]
+      clean_snr: [10.0, 35.0]
       babble_snr: [2.0, 15.0]
       sensor_snr: [30.0, 65.0]
       unguided_sir: [3.0, 10.0]

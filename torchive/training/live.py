@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from torch.nn import functional as F
 
 from torchive._arguments import count
-from torchive.kernels.recursions import power
+from torchive.kernels.recursions import TINY, power
 from torchive.live.frames import Frames, with_bins
 from torchive.live.model import LiveModel, LiveState, taught
 from torchive.live.wiener import WienerState
@@ -20,6 +20,7 @@ from torchive.training.task import MODEL_NAME, Task, inside, sample_rate
 _LINEAR = 0.4  # the weight of the linear filter's error, which gives the pilot a short path
 _TALKER = 0.7  # the weight of the output's error by the same measure
 _LATE = 0.15  # the share of the late reverberation that a listener's target keeps
+_NOISY, _CLEAN = 6.0, 14.0  # the SNRs in dB between which all terms turn to a listener's target
 _LOOKBACK = 0.85  # the share of the clips with one wanted talker that are given a lookback
 _MISLED = 0.12  # the share of the clips whose filter is taught that all of the sound is wanted
 
@@ -32,8 +33,8 @@ class LiveTask(Task):
 
     A batch is as for :class:`ExtractionTask`. It may add ``playback``, ``(batch, time)``, and
     ``one_talker``, ``(batch,)``, which is true where the target leaves out other talkers. With
-    ``early``, ``loss`` asks for little of the late reverberation. The other terms still ask for
-    ``target``, so the network turns the room down mostly in the faint points between words.
+    ``early``, ``loss`` asks for little of the late reverberation. The linear filter is asked for
+    the same only in clips with little noise: in the others it has none of its freedom to spare.
 
     Args:
         pilot_network: the network to train. By default a new ``CausalNetwork``.
@@ -81,20 +82,22 @@ class LiveTask(Task):
     def _output_and_loss(self, batch: Batch) -> tuple[Tensor, Tensor]:
         frames, target = Frames(sample_rate(batch)).to(self.device), self._target(batch)
         spectra = _analyzed(frames, batch["mixture"])
-        wanted = _analyzed(frames, target[:, None])[:, :, 0]
+        dry = torch.lerp(inside(batch, batch.get("early", target)), target, _LATE)
+        noise = inside(batch, batch["mixture"][:, 0]) - target
+        snr = 10 * ((target.square().sum(1) + TINY) / (noise.square().sum(1) + TINY)).log10()
+        clean = ((snr - _NOISY) / (_CLEAN - _NOISY)).clamp(0, 1)[:, None]
+        wanted = _analyzed(frames, torch.lerp(target, dry, clean)[:, None])[:, :, 0]
         talker, linear, speech, level = self._closed_loop(batch, frames, spectra, wanted)
         level = level[..., None, None]
         output = with_bins(talker * level, frames.hop + 1)
         output = frames.synthesize(output, target.new_zeros(len(target), frames.hop))[0]
         output = inside(batch, output[:, frames.hop : frames.hop + target.shape[1]])
 
-        wanted, early = wanted / level, inside(batch, batch.get("early", target))
+        wanted = wanted / level
         loudness, heard = power(wanted).mean(2), power(spectra[:, :, 0] / level)
         speaks = loudness > 0.01 * loudness.mean(1, keepdim=True) + 1e-6
-        loss = self.loss(output, early + _LATE * (target - early)).mean()
-        loss = (
-            loss + _TALKER * _error(talker, wanted, heard) + _LINEAR * _error(linear, wanted, heard)
-        )
+        loss = self.loss(output, dry).mean() + _TALKER * _error(talker, wanted, heard)
+        loss = loss + _LINEAR * _error(linear, wanted, heard)
         return output, loss + F.binary_cross_entropy_with_logits(speech.float(), speaks.float())
 
     def _closed_loop(
