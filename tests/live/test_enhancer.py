@@ -77,9 +77,16 @@ def test_a_fault_is_forgotten_in_two_seconds(live, fault, one_talker):
 
 
 def test_the_next_microphone_takes_over_within_half_a_second(live):
-    x, target = scene(3)
-    x, soon = x[[0, 0, 1]], slice(int(2.5 * RATE), None)
+    x, soon = scene(3)[0][:3], slice(int(2.5 * RATE), None)
     x[0, 2 * RATE :] = 0
+    np.testing.assert_allclose(aligned(live(3, max_attenuation=0), x)[soon], x[1, soon], atol=1e-5)
+
+
+@pytest.mark.parametrize("moment", [2, 2.5, 3, 3.5])
+def test_the_talker_is_heard_in_the_second_after_the_next_microphone_takes_over(live, moment):
+    x, target = scene(moment + 1.5)
+    x, soon = x[[0, 0, 1]], slice(-RATE, None)
+    x[0, int(moment * RATE) :] = 0
     assert decibels(aligned(live(3), x)[soon], target[soon]) > -6
 
 

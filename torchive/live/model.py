@@ -91,7 +91,7 @@ class LiveModel(nn.Module):
         state: LiveState,
     ) -> Step:
         """Do the rest of a step, given the ``errors`` and ``residual`` of the echo canceller."""
-        state = _with_reference(errors, state)
+        state = self._with_reference(errors, state)
         choice = state.reference
         microphone = reference.microphone(errors, choice)
         level, levels = _recent_level(microphone, state.levels)
@@ -119,6 +119,24 @@ class LiveModel(nn.Module):
         linear = wiener.WienerState(past, *fit)
         after = LiveState(levels, linear, network, state.echo, choice, scatters)
         return Step(estimates, heard, level, after)
+
+    def _with_reference(self, errors: Tensor, state: LiveState) -> LiveState:
+        """Choose the microphone anew. If the first one drops out, forget what was learnt at it."""
+        before = choice = state.reference
+        if choice is None or before is None:
+            return state
+        for frame in errors.unbind(1):
+            choice = reference.observed(frame, choice)
+        state = state._replace(reference=choice)
+        stays = choice.counts[:, 2, 0] >= before.counts[:, 2, 0]
+        if native.readable(stays) and stays.all():
+            return state
+        kept, (past, *fit) = stays.to(errors.dtype).view(-1, 1, 1, 1), state.wiener
+        return state._replace(
+            wiener=wiener.WienerState(past, *(part * kept for part in fit)),
+            network=state.network * kept.view(-1, 1) if self.builtin else state.network,
+            scatters=state.scatters * kept[..., None],
+        )
 
     def _estimate(self, heard: Heard, one_talker: Tensor, state: Any) -> tuple[Estimates, Any]:
         if self.builtin:
@@ -197,23 +215,6 @@ def taught(
     points = regressors[:, :, : spatial.VALUES] / scale[..., None]
     scatters = spatial.with_points(points, talker / scale, microphone / scale, state.scatters)
     return state._replace(wiener=wiener.WienerState(past, *fit), scatters=scatters)
-
-
-def _with_reference(errors: Tensor, state: LiveState) -> LiveState:
-    """Choose the microphone anew. If the first one drops out, forget what was learnt at it."""
-    before = choice = state.reference
-    if choice is None or before is None:
-        return state
-    for frame in errors.unbind(1):
-        choice = reference.observed(frame, choice)
-    stays = choice.counts[:, 2, 0] >= before.counts[:, 2, 0]
-    if native.readable(stays) and stays.all():
-        return state._replace(reference=choice)
-    kept, (past, *fit) = stays.to(errors.dtype).view(-1, 1, 1, 1), state.wiener
-    linear = wiener.WienerState(past, *(part * kept for part in fit))
-    return state._replace(
-        reference=choice, wiener=linear, scatters=state.scatters * kept[..., None]
-    )
 
 
 def _recent_level(microphone: Tensor, past: Tensor) -> tuple[Tensor, Tensor]:
