@@ -187,7 +187,8 @@ def lapels(monkeypatch):
 
 
 def test_every_stage_works_with_each_person_at_their_lapel(lapels):
-    *tracks, _ = separate("m.wav", sync=True, dereverb=True, denoise=True, max_attenuation=3)
+    tracks = separate("m.wav", sync=True, dereverb=True, denoise=True, max_attenuation=3)[:2]
+    assert record_lines("out")["m.rttm"]["people"] == 2
     assert [record_lines("out")[name]["reference_channel"] for name in FILES[:2]] == [0, 2]
     for track, person in zip(tracks, lapels, strict=True):
         assert scenes.snr(read_audio(track.output)[0][0], person) > 6
