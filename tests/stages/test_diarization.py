@@ -4,13 +4,17 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
+from tests.pipeline import scenes
 from tests.stages.conversations import chunks_of, mix, needs_data, turn
 from torchive.kernels import plain_path
 from torchive.segments.spans import duration, inside, overlap, spans_of, union
 from torchive.stages.diarization import diarize
 from torchive.stages.diarization.cacgmm import CACGMM, posteriors, unit
+from torchive.stages.diarization.clustering import SpeakerClustering
+from torchive.stages.diarization.segmentation import Source
 from torchive.stages.diarization.spatial import SpatialCluster, frame_products, spatial_affinity
 from torchive.stages.diarization.tracking import SourceTracker
+from torchive.stages.pitch import PitchEncoder
 from torchive.stages.thresholds import Thresholds
 
 SPANS = st.lists(st.tuples(st.integers(0, 20), st.integers(1, 6)), max_size=5)
@@ -63,6 +67,23 @@ def test_the_tracker_finds_each_source_once_and_takes_no_overlap_for_a_third():
     shares = features.shares(torch.stack([cluster.scatter for cluster in tracker.clusters]))
     thirds = sorted(shares.view(2, 3, 30).mean(2).tolist())
     np.testing.assert_allclose(thirds, [[0, 1, 0.5], [1, 0, 0.5]], atol=0.12)
+
+
+@pytest.mark.parametrize(("hertz", "seconds", "people"), [(240, 12, 2), (120, 12, 1), (240, 3, 1)])
+def test_neighbouring_places_are_two_people_only_if_long_samples_of_their_voices_differ(
+    hertz, seconds, people
+):
+    owners, tracker = torch.zeros(128, 40, dtype=int), SourceTracker(Thresholds())
+    tracker.update(scene(owners), [])
+    owners[::3] = 1
+    tracker.update(scene(owners), [])
+    assert len(tracker.clusters) == 2 and 0.6 < spatial_affinity(tracker.clusters)[0, 1] < 0.75
+    sources = [
+        Source(cluster, None, [(start, start + seconds)], seconds, seconds, voice=voice)
+        for cluster, start, pitch in zip(tracker.clusters, (0, 20), (120, hertz), strict=True)
+        for voice in [torch.as_tensor(scenes.voice(0, 3, pitch)).float()]
+    ]
+    assert len(SpeakerClustering(Thresholds(), PitchEncoder()).speakers(sources)) == people
 
 
 @needs_data

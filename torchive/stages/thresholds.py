@@ -10,7 +10,9 @@ class Thresholds:
     above_chance: float = 1.5
     """Standard deviations of chance by which frames must agree to be proposed as a source."""
     same_source: float = 0.56
-    """Spatial cosine. Parts of one still talker measure over 0.58, and two talkers under 0.5."""
+    """Spatial cosine. Parts of one still talker measure over 0.58, and most pairs under 0.5."""
+    same_seat: float = 0.8
+    """The same for two long clusters. Neighbours reach 0.7, so under this their voices decide."""
     blend: float = 0.65
     """Share. A cluster of which others explain this much is only their overlap."""
     active: float = 0.2

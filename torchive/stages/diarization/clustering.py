@@ -11,7 +11,7 @@ from torch.nn.functional import normalize
 from torchive.segments import Span
 from torchive.segments.spans import duration, overlap, union
 from torchive.stages import embedding
-from torchive.stages.diarization.segmentation import Source
+from torchive.stages.diarization.segmentation import VOICE_SECONDS, Source
 from torchive.stages.diarization.spatial import spatial_affinity
 from torchive.stages.pitch import PitchEncoder
 from torchive.stages.thresholds import Thresholds
@@ -93,17 +93,16 @@ class SpeakerClustering:
         place = max(
             spatial_affinity([s.cluster for s in pair if s.cluster])[0, 1] for pair in pairs
         )
-        place -= limits.same_source * (1 + evidence) / 2  # A brief source's cosines are too low.
+        voice = self._same_voice(first, second)
+        differ = voice < 0 and min(first.speech, second.speech) > VOICE_SECONDS
+        needed = limits.same_seat if differ else limits.same_source
+        place -= needed * (1 + evidence) / 2  # A brief source's cosines are too low.
         passage = max(continuity(a, b) for a, b in pairs) - limits.continuous
         briefer = max(min(duration(first.spans), duration(second.spans)), 1e-3)
         at_once = overlap(first.spans, second.spans) / briefer
         turns = max(_turns(*pair) for pair in pairs)
         # Somebody may change seats and come back. More turns than that speak for two people.
-        voice = (
-            self._same_voice(first, second)
-            - max(at_once - limits.active, 0)
-            - max(turns - 2, 0) / 4
-        )
+        voice -= max(at_once - limits.active, 0) + max(turns - 2, 0) / 4
         return float(max(place, passage, voice))
 
     def _same_voice(self, first: Speaker, second: Speaker) -> float:

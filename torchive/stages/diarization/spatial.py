@@ -122,6 +122,11 @@ class SpatialCluster:
     scatter: Tensor
     own: Tensor
 
+    @property
+    def weight(self) -> float:
+        """The summed weights of its frames, in an average bin."""
+        return float(self.scatter.diagonal(dim1=1, dim2=2).real.sum(1).mean())
+
     def sums(self) -> tuple[Tensor, Tensor]:
         """Return its features and its weights, each ``(band, value)``."""
         weights = self.scatter.diagonal(dim1=1, dim2=2).real.sum(1)[:, None, None]

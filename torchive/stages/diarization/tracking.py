@@ -15,6 +15,7 @@ from torchive.stages.thresholds import Thresholds
 _SEED = 8  # frames that begin a proposal: a second of sound
 _PROPOSALS = 8  # in one chunk. A talker can take three, for vowels and for fricatives.
 _OVERLAPPING = 2  # frames on either side that share samples or reverberation with a frame
+_LONG = 5.0  # a cluster's weight in each bin, about 2 s of speech, from which its place is exact
 _MOST_SOURCES = 40  # bounds time and memory. Beyond it, the least heard is dropped.
 
 
@@ -50,10 +51,12 @@ class SourceTracker:
         np.fill_diagonal(cosines, -1)
         # What the nearest cluster explains nearly as well by itself is a part of it, not a blend.
         blends = explained * (cosines.max(0) ** 2 < 0.8 * explained)
+        long = np.array([cluster.weight > _LONG for cluster in self.clusters])
+        alike = cosines * ((cosines > self.thresholds.same_seat) | ~np.outer(long, long))
         if blends.max() > max(self.thresholds.blend, cosines.max() ** 2):
             del self.clusters[int(blends.argmax())]
-        elif cosines.max() > self.thresholds.same_source:
-            kept, gone = sorted(map(int, np.unravel_index(cosines.argmax(), cosines.shape)))
+        elif alike.max() > self.thresholds.same_source:
+            kept, gone = sorted(map(int, np.unravel_index(alike.argmax(), alike.shape)))
             self.clusters[kept] += self.clusters.pop(gone)
         elif len(cosines) > _MOST_SOURCES:
             self.clusters.remove(min(self.clusters, key=lambda cluster: cluster.own[0].sum()))
