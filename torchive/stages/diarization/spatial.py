@@ -123,14 +123,13 @@ class SpatialCluster:
     own: Tensor
 
     @property
-    def weight(self) -> float:
-        """The summed weights of its frames, in an average bin."""
-        return float(self.scatter.diagonal(dim1=1, dim2=2).real.sum(1).mean())
+    def weights(self) -> Tensor:
+        """The summed weights of its frames, ``(freq,)``."""
+        return self.scatter.diagonal(dim1=1, dim2=2).real.sum(1)
 
     def sums(self) -> tuple[Tensor, Tensor]:
         """Return its features and its weights, each ``(band, value)``."""
-        weights = self.scatter.diagonal(dim1=1, dim2=2).real.sum(1)[:, None, None]
-        channels = self.scatter.shape[-1]
+        weights, channels = self.weights[:, None, None], self.scatter.shape[-1]
         features = torch.view_as_real(self.scatter - weights * torch.eye(channels) / channels)
         return _in_bands(features).flatten(1), _in_bands(weights).flatten(1)
 

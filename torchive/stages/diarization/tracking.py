@@ -51,7 +51,7 @@ class SourceTracker:
         np.fill_diagonal(cosines, -1)
         # What the nearest cluster explains nearly as well by itself is a part of it, not a blend.
         blends = explained * (cosines.max(0) ** 2 < 0.8 * explained)
-        long = np.array([cluster.weight > _LONG for cluster in self.clusters])
+        long = np.array([float(cluster.weights.mean()) > _LONG for cluster in self.clusters])
         alike = cosines * ((cosines > self.thresholds.same_seat) | ~np.outer(long, long))
         if blends.max() > max(self.thresholds.blend, cosines.max() ** 2):
             del self.clusters[int(blends.argmax())]
