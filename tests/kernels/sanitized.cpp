@@ -31,6 +31,16 @@ void run(Int frames, Int channels) {
          ones(2 * all * channels).data(), ones(all).data());
   observed(1, channels, bins, 4, 16, numbers, ones(channels * 2 * bins).data(), ones(channels * channels * 16).data(),
            ones(3 * channels).data());
+  const Loop loop{0.1f, 0.1f, 0.1f, {0.1f, 0.1f}, {0.9f, 0.1f}, 40, {0.9f, 0.1f, 0.1f}};
+  const Int values = 8 * channels;
+  auto frame = ones(2 * bins * channels), row = ones(2 * bins), rows = ones(2 * bins * values), level = ones(1);
+  const auto like = [](const std::vector<float>& x) { return x; };
+  const auto past = ones(7 * frame.size()), classes = ones(2 * VALUES * VALUES * bins), square = ones((values + 1) * (values + 1) * bins);
+  hear(1, channels, values, bins, 8, 3, 2, &loop, frame.data(), frame.data(), ones(bins).data(), ones(3 * channels).data(),
+       ones(7).data(), past.data(), rows.data(), classes.data(), like(frame).data(), like(row).data(), like(row).data(),
+       ones(bins).data(), level.data(), like(rows).data(), ones(7).data(), like(past).data());
+  learn(1, channels, values, bins, &loop, frame.data(), row.data(), row.data(), level.data(), rows.data(), square.data(),
+        rows.data(), classes.data(), like(square).data(), like(rows).data(), like(classes).data());
 }
 }  // namespace live
 

@@ -1,6 +1,9 @@
+from functools import partial
+
 import numpy as np
 import pytest
 import torch
+from torch.utils._pytree import tree_leaves
 
 from torchive.kernels import plain_path
 from torchive.kernels.recursions import least_squares, prediction
@@ -127,6 +130,28 @@ def test_the_channels_that_the_network_hears(sources, weights):
     torch.testing.assert_close(compiled, plain)
     heard = reference.microphone(frames[None], compiled)
     torch.testing.assert_close(heard[0], (frames * torch.tensor(weights)[:, None, None]).sum(1))
+
+
+@pytest.mark.parametrize(("channels", "speakers"), [(1, 0), (3, 1), (8, 0)])
+def test_a_step_is_the_same_with_and_without_its_kernels(channels, speakers):
+    torch.manual_seed(0)
+    model = LiveModel.from_pretrained()
+    spectra = torch.randn(1, 90, channels, 2, 256) * torch.rand(1, 90, 1, 1, 1) ** 2
+    spectra[:, 10:14], spectra[:, 80:85, 0] = 0, 0  # silence, and a first microphone that drops out
+    played = torch.randn(1, 180, 1, 2, 256)
+
+    def step(first, last, state):
+        sent = played[:, 2 * first : 2 * last] if speakers else None
+        return model(spectra[:, first:last], sent, torch.ones(1), state)
+
+    with torch.no_grad():
+        state = step(0, 78, model.initial_state(spectra, channels, speakers)).state
+    for t in range(78, 90):
+        compiled, plain = both_paths(partial(step, t, t + 1, state))
+        for found, expected in zip(tree_leaves(compiled), tree_leaves(plain), strict=True):
+            if expected is not None:
+                assert (found - expected).norm() <= 1e-3 * expected.norm() + 1e-9
+        state = compiled.state
 
 
 def test_the_network_gives_the_same_frame_by_frame_as_at_once():

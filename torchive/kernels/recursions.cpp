@@ -313,6 +313,86 @@ void observed(Int, Int channels, Int bins, Int first, Int width, const float* nu
   for (Int m = 0; m < channels; m++) moved[m] = (any_chosen ? float(chosen(m)) - (m == 0) : moved[m]) * any_apart;
 }
 
+// The constants of the two halves of live/loop.py, which follow here for one frame of one stream.
+struct Loop {
+  float silence, glide, dead, ratio[2], points[2], loudest, fit[3];
+};
+
+INLINE float energy(const float* x, Int count) {
+  Vec sum{};
+  for (Int k = 0; k < count; k += LANES) sum += AT(x + k) * AT(x + k);
+  return total(sum);
+}
+
+INLINE void divide(const float* x, Int count, float level, float* out) {
+  for (Int k = 0; k < count; k += LANES) AT(out + k) = AT(x + k) * (1 / level);
+}
+
+// `residual` is null without a playback, and `counts` with one microphone.
+void hear(Int, Int channels, Int size, Int bins, Int longer, Int shorter, Int rumble, const Loop* loop,
+          const float* spectra, const float* errors, const float* residual, const float* counts, const float* old_levels,
+          const float* old_past, const float* filter, const float* scatters, float* microphones, float* estimate,
+          float* echo, float* ratio, float* level, float* regressors, float* levels, float* past) {
+  const Int row = 2 * bins, frame = channels * row, reach = size / channels - 1;
+  auto chosen = [=](const float* x, float* sum) {
+    std::copy_n(x, row, sum);
+    for (Int m = 0; counts && m < channels; m++)
+      for (Int k = 0; k < row; k += LANES) AT(sum + k) += AT(x + m * row + k) * counts[2 * channels + m];
+  };
+  std::copy_n(errors, frame, microphones), chosen(errors, microphones);
+
+  float power = 0;
+  for (Int f = rumble; f < bins; f++) power += microphones[f] * microphones[f] + microphones[bins + f] * microphones[bins + f];
+  std::copy_n(old_levels + 1, longer - 2, levels), levels[longer - 2] = std::sqrt(power / (bins - rumble));
+  auto mean = [=](Int frames) {
+    float sum = 0, sounding = 0;
+    for (Int t = longer - frames; t < longer; t++) {
+      const float value = t ? levels[t - 1] : old_levels[0];
+      sum += value, sounding += value > loop->silence;
+    }
+    return sum / std::max(sounding, 1.f);
+  };
+  *level = std::min(std::max(mean(longer), mean(shorter)), 3 * mean(shorter)) + loop->silence;
+
+  std::fill_n(echo, row, 0.f);
+  if (residual) {
+    chosen(spectra, echo);
+    for (Int f = 0; f < bins; f++) {
+      const float a = echo[f] - microphones[f], b = echo[bins + f] - microphones[bins + f];
+      echo[f] = a * a + b * b, echo[bins + f] = residual[f];
+    }
+    divide(echo, row, *level * *level, echo);
+  }
+
+  std::copy_n(errors, frame, regressors);
+  for (Int t = 0; t < reach; t++) {
+    std::copy_n(old_past + t * frame, frame, regressors + (reach - t) * frame);
+    std::copy_n(t + 1 < reach ? old_past + (t + 1) * frame : errors, frame, past + t * frame);
+  }
+  summed_products(1, 1, 1, size, size, 1, 1, bins, regressors, filter, estimate);
+  for (Int k = 0; k < row; k++) estimate[k] = microphones[k] - estimate[k];
+  std::vector<float> points(VALUES * row);
+  divide(estimate, row, *level, estimate), divide(microphones, frame, *level, microphones);
+  divide(regressors, VALUES * row, *level, points.data());
+  likelihood_ratio(1, 1, 1, bins, loop->ratio, points.data(), scatters, ratio);
+}
+
+void learn(Int, Int channels, Int size, Int bins, const Loop* loop, const float* microphones, const float* talker,
+           const float* pilot, const float* level, const float* regressors, const float* old_covariance,
+           const float* old_filter, const float* old_scatters, float* covariance, float* filter, float* scatters) {
+  const Int row = 2 * bins;
+  std::vector<float> rows((size + 1) * row);
+  divide(regressors, VALUES * row, *level, rows.data());
+  with_points(1, 1, 1, bins, loop->points, rows.data(), old_scatters, talker, microphones, scatters);
+
+  std::copy_n(regressors, size * row, rows.data());
+  for (Int k = 0; k < row; k++) rows[size * row + k] = (microphones[k] - pilot[k]) * *level;
+  const bool alive = channels == 1 || energy(microphones, row) > loop->dead * energy(microphones, channels * row);
+  const float weight = alive / std::max(*level * *level, energy(regressors, size * row) / (loop->loudest * size * bins));
+  least_squares(1, 1, 1, size + 1, bins, loop->fit, rows.data(), &weight, old_covariance, covariance, filter);
+  for (Int k = 0; k < size * row; k++) filter[k] = old_filter[k] + loop->glide * (filter[k] - old_filter[k]);
+}
+
 }  // namespace
 
 EXPORTED void least_squares_float32(const Int* arguments) { call(least_squares, arguments); }
@@ -320,4 +400,6 @@ EXPORTED void summed_products_float32(const Int* arguments) { call(summed_produc
 EXPORTED void observed_float32(const Int* arguments) { call(observed, arguments); }
 EXPORTED void likelihood_ratio_float32(const Int* arguments) { call(likelihood_ratio, arguments); }
 EXPORTED void with_points_float32(const Int* arguments) { call(with_points, arguments); }
+EXPORTED void hear_float32(const Int* arguments) { call(hear, arguments); }
+EXPORTED void learn_float32(const Int* arguments) { call(learn, arguments); }
 EXPORTED void kalman_float32(const Int* arguments) { call(kalman, arguments); }

@@ -16,7 +16,8 @@ from torch import Tensor
 from torchive.extractor.module import OGIVEExtractor, masked_stepwise
 from torchive.live import reference
 from torchive.live.frames import Frames, with_bins
-from torchive.live.model import LiveState, Step, taught
+from torchive.live.loop import LiveState, taught
+from torchive.live.model import Step
 from torchive.modules.waveform import WaveformExtractor
 from torchive.pilots.causal import BINS
 from torchive.stages import vad

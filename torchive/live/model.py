@@ -7,28 +7,14 @@ import torch
 from torch import Tensor, nn
 
 from torchive.kernels import native
-from torchive.kernels.recursions import TINY, power, prediction
+from torchive.kernels.recursions import TINY, power
 from torchive.live import reference, spatial, wiener
-from torchive.live.echo import EchoState, initial_echo_state, subtract_echo
+from torchive.live.echo import initial_echo_state, subtract_echo
+from torchive.live.loop import LONG, LiveState, hear, learn
 from torchive.pilots import custom
 from torchive.pilots.causal import BINS, CausalNetwork, Estimates, Heard
 from torchive.pilots.stateful import causal_call
 from torchive.weights import saving
-
-_LONG, _SHORT = 256, 72  # frames over which the level is averaged: 4.1 s and 1.15 s
-_RUMBLE = 2  # bins that an offset or a rumble fills, and the level leaves out
-_SILENCE = 1e-9  # a frame with less amplitude than this is digital silence
-
-
-class LiveState(NamedTuple):
-    """All that a model remembers. ``levels`` is ``(batch, frame)``, the recent amplitudes."""
-
-    levels: Tensor
-    wiener: wiener.WienerState
-    network: Any
-    echo: EchoState | None
-    reference: reference.ReferenceState | None
-    scatters: Tensor
 
 
 class Step(NamedTuple):
@@ -58,7 +44,7 @@ class LiveModel(nn.Module):
     def initial_state(self, like: Tensor, channels: int, speakers: int) -> LiveState:
         """Return the state before any sound, with the batch size and the device of ``like``."""
         return LiveState(
-            like.new_zeros(len(like), _LONG - 1),
+            like.new_zeros(len(like), LONG - 1),
             wiener.initial_wiener_state(like, channels, BINS),
             self.pilot_network.initial_state(len(like)) if self.builtin else None,
             initial_echo_state(like, channels, speakers, BINS) if speakers else None,
@@ -92,33 +78,10 @@ class LiveModel(nn.Module):
     ) -> Step:
         """Do the rest of a step, given the ``errors`` and ``residual`` of the echo canceller."""
         state = self._with_reference(errors, state)
-        choice = state.reference
-        microphone = reference.microphone(errors, choice)
-        level, levels = _recent_level(microphone, state.levels)
-        scale = level[..., None, None]
-        powers = torch.zeros_like(microphone)
-        if residual is not None:
-            cancelled = power(reference.microphone(spectra, choice) - microphone)
-            powers = torch.stack([cancelled, residual], 2) / (scale * scale)
-
-        regressors, past = wiener.stacked(errors, state.wiener.past)
-        estimate = microphone - prediction(regressors, state.wiener.filter)
-        microphones = torch.cat([microphone[:, :, None], errors[:, :, 1:]], 2)
-        points = regressors[:, :, : spatial.VALUES].detach() / scale[..., None].detach()
-        ratio = spatial.likelihood_ratio(points, state.scatters)
-        heard = Heard(microphones / scale[..., None], estimate / scale, powers, ratio)
+        heard, level, regressors, state = hear(spectra, errors, residual, state)
         estimates, network = self._estimate(heard, one_talker, state.network)
-        parts = estimates.talker.detach(), heard.microphones[:, :, 0].detach()
-        scatters, weights = spatial.with_points(points, *parts, state.scatters), None
-        if choice is not None:
-            # While the microphone is dead, its pilot would teach the filter to remove the talker.
-            energies = heard.microphones.square().sum((3, 4))
-            weights = (energies[..., 0] > reference.DEAD * energies.sum(2)).to(level.dtype)
-        interference = microphone - estimates.pilot * scale
-        fit = wiener.fitted(regressors, interference, level, state.wiener.covariance, weights)
-        linear = wiener.WienerState(past, *fit)
-        after = LiveState(levels, linear, network, state.echo, choice, scatters)
-        return Step(estimates, heard, level, after)
+        state = learn(heard, estimates, level, regressors, state._replace(network=network))
+        return Step(estimates, heard, level, state)
 
     def _with_reference(self, errors: Tensor, state: LiveState) -> LiveState:
         """Choose the microphone anew. If the first one drops out, forget what was learnt at it."""
@@ -195,39 +158,3 @@ class LiveModel(nn.Module):
             return cls(CausalNetwork(**part["arguments"]))
 
         return saving.load(saving.locate(path, "live"), "LiveModel", build)
-
-
-def taught(
-    spectra: Tensor, microphone: Tensor, talker: Tensor, level: Tensor, state: LiveState
-) -> LiveState:
-    """Fit the linear filter and the spatial model to a given talker, in place of the network's.
-
-    Args:
-        spectra: the microphones after the echo canceller, ``(batch, frame, channel, 2, 256)``
-        microphone: ``(batch, frame, 2, 256)``, the one that the network hears
-        talker: likewise, the wanted part of that
-        level: ``(batch, frame)``
-        state: after the frames that precede these
-    """
-    regressors, past = wiener.stacked(spectra, state.wiener.past)
-    fit = wiener.fitted(regressors, microphone - talker, level, state.wiener.covariance)
-    scale = level[..., None, None]
-    points = regressors[:, :, : spatial.VALUES] / scale[..., None]
-    scatters = spatial.with_points(points, talker / scale, microphone / scale, state.scatters)
-    return state._replace(wiener=wiener.WienerState(past, *fit), scatters=scatters)
-
-
-def _recent_level(microphone: Tensor, past: Tensor) -> tuple[Tensor, Tensor]:
-    """Return the stream's amplitude around each frame, and the new past.
-
-    The long mean carries a talker's level through a pause. The short one bounds it, so that a jump
-    of any size is forgotten in little over a second. Digital silence counts for neither.
-    """
-    frames = int(microphone.shape[1])
-    levels = torch.cat([past, power(microphone)[..., _RUMBLE:].mean(2).sqrt()], 1)
-    windows = levels[:, None] if frames == 1 else levels.unfold(1, _LONG, 1)
-    long, short = (
-        part.sum(2) / (part > _SILENCE).sum(2).clamp_min(1)
-        for part in (windows, windows[..., -_SHORT:])
-    )
-    return torch.minimum(torch.maximum(long, short), 3 * short) + _SILENCE, levels[:, frames:]

@@ -18,6 +18,7 @@ _KEEP = 0.995  # the forgetting factor for one frame, a time constant of 3.2 s
 _BLEND = 0.05  # the share of both classes that is added to each, for one that has heard little
 _LOADING = 1e-4
 _QUIET = 1e-6  # a power, relative to that of an average point
+NUMBERS = _BLEND, _LOADING, _KEEP, _QUIET
 
 
 def initial_scatters(like: Tensor, bins: int) -> Tensor:

@@ -10,7 +10,8 @@ from torchive._arguments import count
 from torchive.kernels.recursions import TINY, power
 from torchive.live import reference
 from torchive.live.frames import Frames, with_bins
-from torchive.live.model import LiveModel, LiveState, Step
+from torchive.live.loop import LiveState
+from torchive.live.model import LiveModel, Step
 from torchive.modules.postfilter import least_gain
 from torchive.pilots.causal import BINS
 

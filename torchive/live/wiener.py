@@ -17,6 +17,7 @@ _KEEP = 0.994  # the forgetting factor for one frame, a time constant of 2.7 s
 _LOUDEST = 40.0  # a frame with more than this times the recent power weighs no more for it
 _LOADING = 1e-5
 _FLOOR = 1e-4  # relative to the power of an average point
+NUMBERS = _LOUDEST, _KEEP, _LOADING, _FLOOR
 
 
 class WienerState(NamedTuple):

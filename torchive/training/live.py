@@ -10,7 +10,8 @@ from torch.nn import functional as F
 from torchive._arguments import count
 from torchive.kernels.recursions import TINY, power
 from torchive.live.frames import Frames, with_bins
-from torchive.live.model import LiveModel, LiveState, taught
+from torchive.live.loop import LiveState, taught
+from torchive.live.model import LiveModel
 from torchive.live.wiener import WienerState
 from torchive.pilots.causal import BINS
 from torchive.training.losses import SpectralLoss
