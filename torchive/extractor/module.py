@@ -4,7 +4,7 @@ import copy
 import dataclasses
 import math
 import os
-from collections.abc import Callable, Generator, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -168,7 +168,7 @@ class OGIVEExtractor(nn.Module):
             lengths: each item's frames. Later frames are ignored, and zero in the result.
             initial_mixing: a guess of the talker's mixing vector, ``(batch, freq, channel)``
         """
-        *_, run = self._unroll(x, pilot, lengths, initial_mixing, trace=False)
+        run = self._unroll(x, pilot, lengths, initial_mixing, trace=False)
         output = self._finish(run)[0]
         return joined(output) if isinstance(x, Tensor) else output
 
@@ -180,7 +180,7 @@ class OGIVEExtractor(nn.Module):
         initial_mixing: Tensor | None = None,
     ) -> Extraction:
         """Do what :meth:`forward` does, and return the filter and its history too."""
-        *_, run = self._unroll(x, pilot, lengths, initial_mixing, trace=True)
+        run = self._unroll(x, pilot, lengths, initial_mixing, trace=True)
         output, separating = self._finish(run)
         mixture, mixing, power = run.mixture, run.steps.a, run.piloting.power
         none = mixture.peaks.new_zeros(mixture.batch, 0, mixture.bins)
@@ -204,11 +204,8 @@ class OGIVEExtractor(nn.Module):
         lengths: Tensor | Sequence[int] | None,
         initial_mixing: Tensor | None,
         trace: bool,
-    ) -> Iterator[_Run]:
-        """Run the paper's Algorithm OGIVE_s, with a pilot that a network may update.
-
-        The run is yielded after each costly step, for a caller who cannot wait for all of them.
-        """
+    ) -> _Run:
+        """Run the paper's Algorithm OGIVE_s, with a pilot that a network may update."""
         checks.arguments(x, pilot, initial_mixing, self.reference_channel, self.stft)
         lengths = checks.lengths(lengths, x)
         mixture = Mixture(split(x) if self._splits(x) else x, lengths, self.reference_channel)
@@ -217,11 +214,10 @@ class OGIVEExtractor(nn.Module):
         steps = STEPS[self.step](mixture, start, initial_mixing)
         model = scores.source_model(self.score, mixture, piloting.power)
 
-        yield (run := _Run(mixture, piloting, steps, [], []))
+        run = _Run(mixture, piloting, steps, [], [])
         for i, step_size in enumerate(self._step_sizes()):
             if self.pilot_network is not None and i % (self.pilot_period or self.iterations) == 0:
                 piloting.update(mixture.projected(steps.w, steps.a))
-                yield run
                 model = scores.source_model(self.score, mixture, piloting.power)
             if i % self.switch_period == 0:
                 steps.switch(self.threshold)
@@ -229,7 +225,7 @@ class OGIVEExtractor(nn.Module):
             if trace:
                 run.branches.append(steps.in_w)
                 run.contrasts.append(model.contrast(steps.w, steps.a))
-            yield run
+        return run
 
     def _splits(self, x: Tensor) -> bool:
         """Say whether to use real arithmetic, for Inductor. Users' modules need complex input."""
@@ -307,18 +303,3 @@ class OGIVEExtractor(nn.Module):
     def extra_repr(self) -> str:
         score = f", score={self.score!r}" if isinstance(self.score, str) else ""
         return f"iterations={self.iterations}, step={self.step!r}{score}"
-
-
-def masked_stepwise(extractor: OGIVEExtractor, x: Tensor) -> Generator[None, None, Tensor]:
-    """Return what a :class:`PilotNetwork` makes of the last iteration, and pause between steps."""
-    steps = extractor._unroll(x, None, None, None, trace=False)
-    run, network = next(steps), extractor.pilot_network
-    assert isinstance(network, PilotNetwork)
-    yield
-    network._state(run.piloting.unrolling, None)
-    yield
-    yield from (None for _ in steps)
-    mixture = run.mixture
-    estimate = mixture.filtered(mixture.projected(run.steps.w, run.steps.a))
-    yield
-    return fn.rescaled(run.piloting.masked_estimate(estimate), mixture.peaks)

@@ -13,7 +13,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchive.extractor.module import OGIVEExtractor, masked_stepwise
+from torchive.extractor.module import OGIVEExtractor
+from torchive.extractor.stepwise import masked_stepwise
 from torchive.live import reference
 from torchive.live.frames import Frames, with_bins
 from torchive.live.loop import LiveState, taught
@@ -48,7 +49,19 @@ class Lookback:
             extractor = OGIVEExtractor.from_pretrained()
         self.module = WaveformExtractor(extractor).to(blank.levels.device)
         self.frames, self.blank = Frames(_RATE).to(blank.levels.device), blank
+        self._rehearse()
         self.reset()
+
+    @torch.inference_mode()
+    def _rehearse(self) -> None:
+        """Look once at a full span, so that no chunk waits for weights or for fresh memory."""
+        # After freeing a block this large, glibc keeps what later looks free, and reuses it.
+        torch.empty(30 << 20, dtype=torch.uint8)
+        assert self.blank.reference is not None
+        self.reset()
+        self._past.extend([_Frame(self.blank.wiener.past[:, -1:], 1.0, [])] * _SPAN)
+        for _ in self._look(self.blank.reference):
+            pass
 
     def reset(self) -> None:
         """Forget the frames and the talker."""
@@ -73,6 +86,8 @@ class Lookback:
         try:
             if self._work is not None:
                 next(self._work)
+                if 2 * len(self._past) < _SPAN:  # The steps are short, and the choice is urgent.
+                    next(self._work)
         except StopIteration as finished:
             self._work, new = None, finished.value
             if new is not None:
@@ -93,7 +108,7 @@ class Lookback:
             samples = self.frames.synthesize(with_bins(channel, hop + 1), channel.new_zeros(1, hop))
             x.append(self.module.analyze(samples[0]))
         yield
-        mixture = torch.stack(x, 2)
+        mixture = torch.stack([channel.mT for channel in x], 1).permute(0, 3, 1, 2)
         yield
         found = yield from masked_stepwise(self.module.extractor, mixture)
         yield

@@ -1,5 +1,6 @@
 """The pilot network that ships with the package."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import torch
@@ -176,19 +177,18 @@ class PilotNetwork(nn.Module):
         """
         if unrolling is None:
             unrolling = Unrolling.of(mixture, lengths)
-        outputs = self._state(unrolling, guide).predict(estimate, unrolling.final)
-        return (outputs[0], outputs[1]) if unrolling.final else (outputs[0] + FLOOR**2).sqrt_()
-
-    def _state(self, unrolling: Unrolling, guide: Tensor | None) -> "_BatchState":
         if "state" not in unrolling.memory:
-            unrolling.memory["state"] = _BatchState(self, unrolling, guide)
-        return unrolling.memory["state"]
+            unrolling.memory["state"] = BatchState(self, unrolling, unrolling.whitened(), guide)
+        *_, answer = unrolling.memory["state"].predict(estimate, unrolling.final)
+        return answer
 
 
-class _BatchState:
+class BatchState:
     """One batch's fixed features and recurrent state. Band tensors are ``(batch, band, time)``."""
 
-    def __init__(self, network: PilotNetwork, unrolling: Unrolling, guide: Tensor | None) -> None:
+    def __init__(
+        self, network: PilotNetwork, unrolling: Unrolling, whitened: Tensor, guide: Tensor | None
+    ) -> None:
         self.network, self.dtype = network, network.band_identity.dtype
         self.average, self.valid = unrolling.average, unrolling.valid
         self.mean = self.valid.to(self.dtype) / self.valid.sum(1, keepdim=True).clamp_min(1)
@@ -214,7 +214,7 @@ class _BatchState:
         spectrum = self.pooled((level / loudness).to(self.dtype)[..., None])
         self.spectrum = (spectrum + 1e-7).log() / 4
 
-        whitened = unrolling.whitened().to(self.dtype)
+        whitened = whitened.to(self.dtype)
         self.whitened = _log(whitened)
 
         # A constant guide, an empty one and none at all are the same to the network.
@@ -297,15 +297,19 @@ class _BatchState:
         head = network.mask_head if last else network.pilot_head
         return apply(head, hidden) + head.bias[:, None, None, None]
 
-    def predict(self, estimate: Tensor, last: bool) -> list[Tensor]:
-        """Return the pilot's power, or at ``last`` masks for the estimate and the residual."""
+    def predict(self, estimate: Tensor, last: bool) -> Iterator[Any]:
+        """Yield None between the costly steps, and then the network's answer."""
         inputs = estimate, self.gain, self.microphone, self.band, self.members, _QUIET
         fused = native.serves(self.microphone, backward=False) and native.readable(estimate)
         output, rest, *sums = (_EstimatePowers.apply if fused else estimate_powers)(*inputs)
         output_bands, rest_bands = (total / self.sizes for total in sums)
         features = [self.feature(output_bands), self.feature(rest_bands)]
+        yield None
         state = self.full_band(output_bands, rest_bands, features, last)
+        yield None
         points = (output, rest, self.whitened, self.guide)
         self.calls += 1
         weights = self.sub_band(state, output_bands, features, last).split(_TERMS)
-        return [point_logits(terms, self.band, *points).sigmoid_() for terms in weights]
+        yield None
+        masks = [point_logits(terms, self.band, *points).sigmoid_() for terms in weights]
+        yield tuple(masks) if last else (masks[0] + FLOOR**2).sqrt_()
