@@ -16,7 +16,7 @@ model:
     init_args:
       betas: [0.93, 0.99]
       precondition_frequency: 30
-  learning_rate: 0.001
+  learning_rate: 0.0008
   warmup_steps: 50
   examples: 0
   period: 16
@@ -40,7 +40,7 @@ data:
       separation: 15.0
       stops: 48
     scenes:
-      kinds: {noise: 0.46, talker: 0.18, conversation: 0.12, clean: 0.19, babble: 0.04, nobody: 0.01}
+      kinds: {noise: 0.38, talker: 0.17, conversation: 0.24, clean: 0.17, babble: 0.03, nobody: 0.01}
       guidance: {none: 1}
       motion: {still: 0.87, sway: 0.08, walk: 0.05}
       snr: [-5.0, 12.0]
@@ -58,7 +58,7 @@ data:
       faint_words: 0.05
       wind: 0.05
       music: 0.05
-      whispers: 0.07
+      whispers: 0.1
       song: 0.025
       lone_words: 0.1
       late_start: 0.15

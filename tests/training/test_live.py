@@ -13,6 +13,7 @@ from torchive import LiveEnhancer
 from torchive.live import LiveModel
 from torchive.training import LiveTask, SceneSettings
 from torchive.training.cli import main
+from torchive.training.live import _lost
 
 
 def test_the_echo_is_a_late_copy_of_the_playback(mixing):
@@ -50,6 +51,17 @@ def test_a_late_noise_is_faint_at_first(mixing):
         return np.median([decibels(noise[-1], noise[0]) for noise in noises])
 
     assert rise(1) > 12 > rise(0)
+
+
+def test_a_lost_word_costs_the_same_at_any_level_unless_it_is_buried():
+    def cost(level, kept, noise=0.0):
+        said = torch.full((1, 96, 8), level)
+        return float(_lost(kept * said, said, said + noise))
+
+    for level in 0.01, 100.0:
+        assert cost(level, kept=0.01) == pytest.approx(20 - 3, abs=0.1)
+        assert cost(level, kept=0.6) == cost(level, kept=4.0) == 0
+    assert cost(0.01, kept=0.01, noise=100.0) < 0.01
 
 
 def test_training_computes_what_a_stream_does(mixing):

@@ -19,11 +19,13 @@ from torchive.training.stream import Batch
 from torchive.training.task import MODEL_NAME, Task, inside, sample_rate
 
 _LINEAR = 0.4  # the weight of the linear filter's error, which gives the pilot a short path
-_TALKER = 0.7  # the weight of the output's error by the same measure
-_LATE = 0.15  # the share of the late reverberation that a listener's target keeps
+_TALKER = 0.5  # the weight of the output's error by the same measure
+_LATE = 0.05  # the share of the late reverberation that a listener's target keeps
 _NOISY, _CLEAN = 6.0, 14.0  # the SNRs in dB between which all terms turn to a listener's target
 _LOOKBACK = 0.85  # the share of the clips with one wanted talker that are given a lookback
-_MISLED = 0.12  # the share of the clips whose filter is taught that all of the sound is wanted
+_MISLED = 0.2  # the share of the clips whose filter is taught that all or none of them is wanted
+_LOST = 0.6  # the weight of each dB by which a word is too faint, where everybody is to be kept
+_WORD, _SLACK = 24, 3.0  # a word's length in frames, and the dB that it may lose for nothing
 
 
 class LiveTask(Task):
@@ -87,28 +89,31 @@ class LiveTask(Task):
         noise = inside(batch, batch["mixture"][:, 0]) - target
         snr = 10 * ((target.square().sum(1) + TINY) / (noise.square().sum(1) + TINY)).log10()
         clean = ((snr - _NOISY) / (_CLEAN - _NOISY)).clamp(0, 1)[:, None]
-        wanted = _analyzed(frames, torch.lerp(target, dry, clean)[:, None])[:, :, 0]
-        talker, linear, speech, level = self._closed_loop(batch, frames, spectra, wanted)
+        targets = _analyzed(frames, torch.stack([torch.lerp(target, dry, clean), dry], 1))
+        one_talker = batch.get("one_talker", spectra.new_ones(len(spectra))).to(spectra.dtype)
+        talker, linear, speech, level = self._closed_loop(
+            batch, frames, spectra, targets[:, :, 0], one_talker
+        )
         level = level[..., None, None]
         output = with_bins(talker * level, frames.hop + 1)
         output = frames.synthesize(output, target.new_zeros(len(target), frames.hop))[0]
         output = inside(batch, output[:, frames.hop : frames.hop + target.shape[1]])
 
-        wanted = wanted / level
+        wanted, said = (targets / level[..., None]).unbind(2)
         loudness, heard = power(wanted).mean(2), power(spectra[:, :, 0] / level)
         speaks = loudness > 0.01 * loudness.mean(1, keepdim=True) + 1e-6
         loss = self.loss(output, dry).mean() + _TALKER * _error(talker, wanted, heard)
         loss = loss + _LINEAR * _error(linear, wanted, heard)
+        loss = loss + _LOST * ((1 - one_talker) * _lost(power(talker), power(said), heard)).mean()
         return output, loss + F.binary_cross_entropy_with_logits(speech.float(), speaks.float())
 
     def _closed_loop(
-        self, batch: Batch, frames: Frames, spectra: Tensor, wanted: Tensor
+        self, batch: Batch, frames: Frames, spectra: Tensor, wanted: Tensor, one_talker: Tensor
     ) -> list[Tensor]:
         """Return the output, the filter's output, the log-odds of speech, and the level."""
         played = None
         if "playback" in batch:
             played = _analyzed(frames, batch["playback"][:, None], twice=True)
-        one_talker = batch.get("one_talker", spectra.new_ones(len(spectra))).to(spectra.dtype)
         state = self.live.initial_state(spectra, spectra.shape[2], int(played is not None))
         state = blank = state._replace(reference=None)  # The target is at channel 0.
         # Half of the clips go on from the network's state after the last batch. It thus learns to
@@ -142,15 +147,18 @@ def _after_lookback(
 ) -> LiveState:
     """Stand in for ``live.lookback``, with a target that some of the rest leaks into.
 
-    In a few clips all of it does. The network thus learns to leave a state that confirms itself.
+    In a few clips the whole sound is taught as wanted, and in a few as noise. The network thus
+    learns to leave a state that confirms itself.
     """
     draws = torch.rand(3, len(wanted), 1, 1, 1, device=wanted.device)
     misled = draws[0] < _MISLED
-    leak = torch.where(misled, 1, 0.4 * draws[1])
+    one_talker = one_talker.view(-1, 1, 1, 1)
     with torch.no_grad():
         microphone = spectra[:, :, 0]
-        new = taught(spectra, microphone, wanted + leak * (microphone - wanted), level, blank)
-    chosen = misled | (one_talker.view(-1, 1, 1, 1) * draws[2] > 1 - _LOOKBACK)
+        wrong = microphone * (draws[1] + one_talker > 0.5)
+        talker = torch.where(misled, wrong, torch.lerp(wanted, microphone, 0.4 * draws[1]))
+        new = taught(spectra, microphone, talker, level, blank)
+    chosen = misled | (one_talker * draws[2] > 1 - _LOOKBACK)
     fit = (
         torch.where(chosen, *pair) for pair in zip(new.wiener[1:], state.wiener[1:], strict=True)
     )
@@ -171,3 +179,14 @@ def _error(estimate: Tensor, wanted: Tensor, heard: Tensor) -> Tensor:
     weights = (heard + 1).rsqrt() * rise[:, None]
     error = (power(estimate - wanted) * weights).sum((1, 2))
     return 10 * (error / ((heard * weights).sum((1, 2)) + 1e-3) + 1e-2).log10().mean()
+
+
+def _lost(kept: Tensor, said: Tensor, heard: Tensor) -> Tensor:
+    """Return the mean dB that each clip's words lack, given ``(batch, frame, freq)`` powers.
+
+    A faint word counts as much as a loud one, unless other sound buries it.
+    """
+    sums = torch.stack([(kept * said + TINY).sqrt(), said, heard], 1).sum(3)
+    shared, said, heard = (F.avg_pool1d(sums, _WORD, _WORD // 2, _WORD // 2) + 1e-6).unbind(1)
+    audible = (3 * said / (heard + 1e-3)).clamp_max(1)
+    return (audible * (20 * (said / shared).log10() - _SLACK).relu()).mean(1)
