@@ -1,4 +1,4 @@
-# A stage of the shipped live network's training, on one CPU core. It goes on from the shipped
+# A further stage of the live network's training, on one CPU core. It goes on from the shipped
 # weights, and takes the data as configs/shipped.yaml does. Give each stage a new --data.seed. On a
 # CPU that has bfloat16, add --trainer.precision bf16-mixed.
 version: 1
